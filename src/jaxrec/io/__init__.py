@@ -1,0 +1,1 @@
+"""Networks, tables, scenarios and saved results."""

@@ -1,0 +1,1 @@
+"""The network, its opinion dynamics, the cost and the affine controller."""

@@ -1,0 +1,1 @@
+"""Closed loops in time, and what they cost."""

@@ -1,0 +1,1 @@
+"""Blocks, masks, cluster covers and certificate weights."""

@@ -1,0 +1,1 @@
+"""The steady state, the designs and their certificates."""

@@ -1,0 +1,1 @@
+"""Ways to solve the designs' matrix inequalities."""
