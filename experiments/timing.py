@@ -1,0 +1,66 @@
+"""What every benchmark shares: a fair clock, a table, and a note of where it ran."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+from threadpoolctl import threadpool_info
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What a call returned, and its seconds: the first time, which compiles, and the median afterwards."""
+
+    result: Any
+    first: float
+    median: float
+
+
+def measure(call: Callable[[], Any], repeats: int = 5) -> Timing:
+    """Time one call and then `repeats` more. With none, for a slow peer, the first stands as the median."""
+    seconds = []
+    for _ in range(1 + repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - start)
+    return Timing(result, seconds[0], statistics.median(seconds[1:] or seconds))
+
+
+def format_seconds(seconds: float) -> str:
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.2f} s"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table with aligned columns."""
+    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        print("|", " | ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)), "|")
+
+
+def print_environment(*packages: str) -> None:
+    """Print a line on the hardware and on the versions of Python, JAX, NumPy, SciPy and `packages`."""
+    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", *packages))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # A generic BLAS kernel, as OPENBLAS_CORETYPE can force, would flatter us against NumPy-based peers.
+    kernels = {pool["architecture"] for pool in threadpool_info() if pool.get("architecture")}
+    print(
+        f"{_processor()}, {cores} cores, JAX on {jax.default_backend()}, "
+        f"BLAS kernel {'/'.join(sorted(kernels)) or 'unknown'}; Python {platform.python_version()}, {versions}"
+    )
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    for line in cpuinfo.read_text().splitlines() if cpuinfo.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
