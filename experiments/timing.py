@@ -52,9 +52,10 @@ def print_environment(*packages: str) -> None:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # A generic BLAS kernel, as OPENBLAS_CORETYPE can force, would flatter us against NumPy-based peers.
     kernels = {pool["architecture"] for pool in threadpool_info() if pool.get("architecture")}
+    blas = "/".join(sorted(kernels)) or "unknown"
     print(
         f"{_processor()}, {cores} cores, JAX on {jax.default_backend()}, "
-        f"BLAS kernel {'/'.join(sorted(kernels)) or 'unknown'}; Python {platform.python_version()}, {versions}"
+        f"BLAS kernel {blas}; Python {platform.python_version()}, {versions}"
     )
 
 

@@ -52,7 +52,7 @@ def require_visible_modes(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> None:
     for mode in _unreached_modes(A, B / units[:, None], tolerance):
         if mode.real >= -margin:
             raise AssumptionError(
-                f"(A, B) must be stabilizable, but B does not reach the mode of A with eigenvalue {mode:.3g}. "
+                f"(A, B) must be stabilizable, but B does not reach the eigenvalue {mode:.3g} of A. "
                 "Add an input that acts on this mode, or damp it."
             )
     for mode in _unreached_modes(A.T, Q * units[:, None], tolerance):

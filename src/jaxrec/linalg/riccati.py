@@ -120,7 +120,7 @@ _solve = jax.jit(_stabilizing_solution)
 
 
 def _double(A: Square, G: Square, Q: Square, shift: Scalar, max_steps: Scalar) -> tuple[Square, Array, Array]:
-    """The stabilizing H with Aᵀ H + H A − H G H + Q = 0 or NaN, the steps taken, and whether they diverged."""
+    """The stabilizing H with Aᵀ H + H A − H G H + Q = 0 or NaN, the step count, and whether it diverged."""
     State = tuple[Square, Square, Square, Array]
     n = len(A)
     identity = jnp.eye(n, dtype=A.dtype)
