@@ -5,6 +5,7 @@ squares the transformed matrix, so its decay to zero both ends the iteration and
 """
 
 from contextlib import AbstractContextManager
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +18,16 @@ Square = Float[Array, "n n"]
 Scalar = Float[Array, ""]
 
 
-def as_matrices(**named: ArrayLike) -> list[Array]:
-    """The arguments as real, non-empty matrices of one floating type."""
+def as_matrices(**named: ArrayLike) -> list[Any]:
+    """The arguments as real, non-empty matrices of one floating type.
+
+    NumPy arrays stay on the host: `jit` takes them in much faster than `jnp.asarray` does.
+    """
     matrices = []
     for name, value in named.items():
         try:
-            matrix = jnp.asarray(value)
+            is_numpy = type(value) is np.ndarray and value.dtype.kind == "f"
+            matrix: Any = value if is_numpy else jnp.asarray(value)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"{name} must be a dense array of numbers, but this {type(value).__name__} is not. "
@@ -37,7 +42,7 @@ def as_matrices(**named: ArrayLike) -> list[Array]:
             raise InputError(f"{name} must be real, but has type {matrix.dtype}.")
         matrices.append(matrix)
     dtype = jnp.promote_types(jnp.result_type(*matrices, float), jnp.float32)
-    return [matrix.astype(dtype) for matrix in matrices]
+    return [matrix if matrix.dtype == dtype else matrix.astype(dtype) for matrix in matrices]
 
 
 def require_shape(name: str, matrix: Array, shape: tuple[int, int], reason: str) -> None:
