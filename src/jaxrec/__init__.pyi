@@ -8,3 +8,16 @@ from .linalg.lyapunov import lyapunov as lyapunov
 from .linalg.riccati import riccati as riccati
 
 __version__: str
+from .model.controller import Controller as Controller
+from .model.cost import Cost as Cost
+from .model.network import Network as Network
+from .model.problem import Problem as Problem
+from .structure.structure import Structure as Structure
+from .structure.weights import Weights as Weights
+from .synthesis.design import Design as Design
+from .synthesis.design import Status as Status
+from .synthesis.evaluation import exact_cost as exact_cost
+from .synthesis.evaluation import excess_cost as excess_cost
+from .synthesis.solvers.native import NativeSolver as NativeSolver
+from .synthesis.steady_state import steady_state as steady_state
+from .synthesis.synthesize import synthesize as synthesize

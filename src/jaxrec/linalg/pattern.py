@@ -1,0 +1,86 @@
+"""Sparsity patterns: host data that decides shapes, and so keys compiled programs."""
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Int
+
+
+class Frozen:
+    """Host data that compares by content, cheaply, so that it can be a static field of any size."""
+
+    def __init__(self, *content: Any) -> None:
+        digest = hashlib.blake2b(type(self).__name__.encode(), digest_size=16)
+        for part in content:
+            if isinstance(part, Frozen):
+                digest.update(part._digest)
+            elif isinstance(part, np.ndarray) and part.dtype != object:
+                digest.update(repr((part.shape, part.dtype.str)).encode() + part.tobytes())
+            else:
+                digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+        self._digest: bytes = digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Frozen) and self._digest == other._digest
+
+
+class Pattern(Frozen):
+    """The positions of a square matrix that may be non-zero, each once, in row-major order."""
+
+    def __init__(self, size: int, rows: np.ndarray, cols: np.ndarray) -> None:
+        self.size = size
+        self._keys = distinct(np.ravel(rows).astype(np.int64) * size + np.ravel(cols))
+        self.rows = (self._keys // size).astype(np.int32)
+        self.cols = (self._keys % size).astype(np.int32)
+        super().__init__(size, self._keys)
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.sparray) -> "Pattern":
+        entries = matrix.tocoo()
+        return cls(matrix.shape[0], entries.row, entries.col)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return f"Pattern({len(self)} entries of {self.size} × {self.size})"
+
+    def locate(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The index of each position; `len(self)` where it is absent or is padding, beyond `size`."""
+        keys = np.where((rows < self.size) & (cols < self.size), rows.astype(np.int64) * self.size + cols, -1)
+        found = np.searchsorted(self._keys, keys)
+        return np.where(np.append(self._keys, -2)[found] == keys, found, len(self)).astype(np.int32)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        """The index of each diagonal position."""
+        return self.locate(np.arange(self.size), np.arange(self.size))
+
+    def indicator(self) -> scipy.sparse.csr_array:
+        """The pattern as a matrix of ones."""
+        return scipy.sparse.csr_array((np.ones(len(self)), (self.rows, self.cols)), (self.size, self.size))
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """`np.unique`, by sorting: its hash table is many times slower on millions of keys."""
+    ordered = np.sort(values)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
+
+
+def on_device(index: np.ndarray) -> Int[Array, "..."]:
+    """An index array that the compiler treats as data: folding large constants takes it seconds."""
+    return jax.lax.optimization_barrier(jnp.asarray(index))
+
+
+def take(values: Array, index: Array, fill: float = 0.0) -> Array:
+    """`values[index]`, in which the index one past the end gives `fill`."""
+    padded = jnp.concatenate([values, jnp.full((1, *values.shape[1:]), fill, values.dtype)])
+    return padded.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

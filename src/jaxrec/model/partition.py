@@ -1,0 +1,101 @@
+"""Agents by name, and their partitions into labelled parts."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxrec._memory import require_memory
+from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import Frozen
+from jaxrec.linalg.subsets import Subsets
+
+
+class Roster(Frozen):
+    """The agents' ids, in order, and the columns of data that came with them."""
+
+    def __init__(self, ids: Sequence[Hashable], attributes: Mapping[str, Sequence[Any]]) -> None:
+        self.ids = tuple(_plain(agent) for agent in ids)
+        self.attributes = {name: tuple(map(_plain, column)) for name, column in attributes.items()}
+        if len(set(self.ids)) < len(self.ids):
+            raise InputError("Two agents have the same id. Give each agent its own.")
+        for name, column in self.attributes.items():
+            self._check_length(column, f"The attribute {name!r}")
+        super().__init__(self.ids, self.attributes)
+
+    def __repr__(self) -> str:
+        return f"Roster({len(self.ids)} agents)"
+
+    def column(self, source: Any, name: str) -> Sequence[Any]:
+        """A value for each agent, from an attribute's name, a mapping by id or a sequence in order."""
+        if isinstance(source, str):
+            if source not in self.attributes:
+                known = ", ".join(map(repr, self.attributes)) or "none"
+                raise InputError(f"{name}: the agents have no attribute {source!r}. They have: {known}.")
+            column: Sequence[Any] = self.attributes[source]
+        elif hasattr(source, "keys"):
+            column = [_plain(source.get(agent)) for agent in self.ids]
+        elif np.iterable(source):
+            column = source.tolist() if hasattr(source, "tolist") else [_plain(value) for value in source]
+            self._check_length(column, name)
+        else:
+            raise InputError(f"{name} must name an attribute or give a value for each agent, not {source!r}.")
+        for agent, value in zip(self.ids, column, strict=True):
+            if value is None or (isinstance(value, float) and np.isnan(value)):
+                raise InputError(f"{name}: agent {agent!r} has no value. Give every agent one.")
+        return column
+
+    def _check_length(self, column: Sequence[Any], name: str) -> None:
+        if len(column) != len(self.ids):
+            raise InputError(f"{name} has {len(column)} values for {len(self.ids)} agents. Give one each.")
+
+
+class Partition(Frozen):
+    """Each agent in exactly one part. Parts need be neither contiguous nor connected.
+
+    Attributes:
+        labels: the parts' labels; sorted if all are numbers, else in order of appearance.
+        index: for each agent, the position of its part in `labels`.
+    """
+
+    def __init__(self, assignment: Sequence[Hashable]) -> None:
+        try:
+            labels: list[Any] = list(dict.fromkeys(assignment))
+        except TypeError:
+            raise InputError(
+                "Give one label for each agent, such as a number or a text, not lists."
+            ) from None
+        self.labels = tuple(sorted(labels) if all(isinstance(label, Real) for label in labels) else labels)
+        position = {label: part for part, label in enumerate(self.labels)}
+        self.index = np.array([position[label] for label in assignment], np.int32)
+        self.sizes = np.bincount(self.index)
+        super().__init__(self.labels, self.index)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __repr__(self) -> str:
+        return f"Partition({len(self.index)} agents in {len(self)} parts)"
+
+    @cached_property
+    def incidence(self) -> scipy.sparse.csr_array:
+        """Parts × agents."""
+        n = len(self.index)
+        return scipy.sparse.csr_array((np.ones(n), (self.index, np.arange(n))), (len(self), n))
+
+    @cached_property
+    def subsets(self) -> Subsets:
+        """The parts, batched for block-diagonal algebra."""
+        require_memory(
+            200 * np.sum(self.sizes.astype(float) ** 2),
+            f"A group or block of {self.sizes.max():,} agents",
+            "Use smaller ones.",
+        )
+        return Subsets(self.incidence)
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value

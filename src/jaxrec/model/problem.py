@@ -1,0 +1,166 @@
+"""A network, its dynamics and a cost: everything that a design is for."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import on_device
+from jaxrec.model import arguments
+from jaxrec.model.assumptions import check_assumptions
+from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost
+from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.network import Network
+from jaxrec.model.partition import Partition
+from jaxrec.model.reduced import ReducedProblem, reduce
+
+_REPLACEABLE = ("coupling", "anchoring", "beliefs", "initial", "edge_weights", *TERMS)
+
+
+class Problem(eqx.Module):
+    """The optimal recommendation problem. The paper's assumptions are checked on construction.
+
+    Args:
+        network: a `Network`, or anything that `Network` accepts.
+        coupling: C; the identity by default.
+        anchoring: A_a, as one number, one for each agent, or an attribute's name.
+        beliefs: z∘, agents × topics, or attribute names, one a topic. By default, seeded
+            uniform draws from [−1, 1].
+        initial: the opinions at time zero; the beliefs by default.
+        cost: the weights; the paper's by default.
+        groups: each agent's exposure group, as labels or an attribute's name. By default
+            each agent is alone.
+    """
+
+    dynamics: Dynamics
+    cost: Cost
+    initial: Float[Array, "n m"]
+    groups: Partition = eqx.field(static=True)
+
+    def __init__(
+        self,
+        network: Any,
+        *,
+        coupling: Any = None,
+        anchoring: Any = 0.3,
+        beliefs: Any = None,
+        initial: Any = None,
+        cost: Cost | None = None,
+        groups: Any = None,
+    ) -> None:
+        network = network if isinstance(network, Network) else Network(network)
+        roster, topics = network.roster, None
+        if coupling is not None:
+            coupling = jnp.atleast_2d(arguments.numbers(coupling, "coupling", roster))
+            topics = len(coupling)
+            if coupling.shape != (topics, topics):
+                raise InputError(
+                    f"coupling must be square, topics × topics, but its shape is {coupling.shape}."
+                )
+        if beliefs is None:
+            if topics is None and initial is not None:
+                topics = arguments.opinions(initial, "initial", roster, None).shape[1]
+            beliefs = np.random.default_rng(0).uniform(-1, 1, (network.size, topics or 1))
+        beliefs = arguments.opinions(beliefs, "beliefs", roster, topics)
+        topics = beliefs.shape[1]
+        coupling = jnp.eye(topics) if coupling is None else coupling
+        self.dynamics = Dynamics(
+            network, coupling, arguments.per_agent(anchoring, "anchoring", roster), beliefs
+        )
+        self.initial = beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics)
+        self.cost = _bind(Cost() if cost is None else cost, network, topics)
+        if not isinstance(groups, Partition):
+            groups = Partition(roster.ids if groups is None else roster.column(groups, "groups"))
+        self.groups = groups
+
+    def __check_init__(self) -> None:
+        if is_concrete(self):
+            check_assumptions(self.dynamics, self.cost, self.initial, self.groups)
+
+    @property
+    def network(self) -> Network:
+        return self.dynamics.network
+
+    @property
+    def agents(self) -> tuple:
+        """The agents' ids, in the order of every array's rows."""
+        return self.network.agents
+
+    @property
+    def topics(self) -> int:
+        return self.dynamics.coupling.shape[-1]
+
+    @property
+    def states(self) -> int:
+        """Agents times topics."""
+        return self.network.size * self.topics
+
+    def replace(self, **changes: Any) -> "Problem":
+        """The same problem with other numbers, which may be traced by `jit`, `vmap` or `grad`.
+
+        Args:
+            changes: any of `coupling`, `anchoring`, `beliefs`, `initial`, `edge_weights` (in the
+                order of `network.weights`) and the six weights of `Cost`.
+        """
+        for name in changes.keys() - _REPLACEABLE:
+            raise InputError(f"A problem has no {name!r} to replace. Choose among {', '.join(_REPLACEABLE)}.")
+        network, dynamics = self.network, self.dynamics
+        if "edge_weights" in changes:
+            weights = arguments.numbers(changes.pop("edge_weights"), "edge_weights", network.roster)
+            if weights.shape != network.weights.shape:
+                raise InputError(
+                    f"edge_weights must have the shape {network.weights.shape}, not {weights.shape}."
+                )
+            network = eqx.tree_at(lambda old: old.weights, network, weights)
+        cost = dataclasses.replace(
+            self.cost, **{term: changes.pop(term) for term in TERMS if term in changes}
+        )
+        kept = {name: getattr(dynamics, name) for name in ("coupling", "anchoring", "beliefs")}
+        return Problem(network, cost=cost, groups=self.groups, **{**kept, "initial": self.initial, **changes})
+
+    def reduced(self) -> ReducedProblem:
+        """The equivalent LQ problem in s = w + R⁻¹N z, which has no cross term."""
+        return reduce(self.dynamics, self.cost, self.groups)
+
+    def cost_terms(
+        self,
+        opinions: Float[Array, "n m"],
+        recommendation: Float[Array, "n m"],
+        equilibrium: Float[Array, "n m"],
+    ) -> dict[str, Float[Array, ""]]:
+        """The six terms of the stage cost at one instant. Engagement is a reward: it enters with a minus.
+
+        Args:
+            equilibrium: `dynamics.equilibrium()`, which callers compute once.
+        """
+        z, w, cost, edges = opinions, recommendation, self.cost, self.network.edges
+        together = on_device(self.groups.index[edges.rows] == self.groups.index[edges.cols])
+        discord = jnp.sum(self.network.differences(w) ** 2, axis=1)
+        return {
+            "engagement": jnp.sum(cost.engagement * z * w),
+            "polarization": jnp.sum(cost.polarization * z**2),
+            "deviation": jnp.sum(cost.deviation * (z - equilibrium) ** 2),
+            "effort": jnp.sum(cost.effort * w**2),
+            "coherence": cost.coherence * jnp.sum(together * self.network.weights * discord) / 2,
+            "mismatch": jnp.sum(cost.mismatch * (z - w) ** 2),
+        }
+
+
+def _bind(cost: Cost, network: Network, topics: int) -> Cost:
+    if not isinstance(cost, Cost):
+        raise InputError(
+            f"cost must be a jaxrec.Cost, such as Cost(polarization=1.0), not {type(cost).__name__}."
+        )
+    coherence = arguments.numbers(cost.coherence, "coherence", network.roster)
+    if coherence.shape:
+        raise InputError(f"coherence must be one number, but its shape is {coherence.shape}.")
+    weights = {
+        term: arguments.per_agent_and_topic(getattr(cost, term), term, network.roster, topics)
+        for term in ENTRYWISE_TERMS
+    }
+    return Cost(coherence=coherence, **weights)

@@ -1,0 +1,74 @@
+"""The index arrays that carry matrices and weights to the clusters.
+
+For every design, cluster ℓ gets W_ℓ ⊙ (E_ℓᵀ F E_ℓ) of the central matrix F, where W_ℓ holds β on its
+diagonal blocks and θ on the others. The lifted sum of these pieces is F.
+"""
+
+from functools import lru_cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrec.linalg.pattern import Pattern, take
+from jaxrec.linalg.sparse import Matrix
+from jaxrec.linalg.subsets import SubsetIndex
+from jaxrec.structure.structure import Structure
+from jaxrec.structure.weights import Weights
+
+Batches = tuple[Float[Array, "clusters d d"], ...]
+
+
+class Layout(eqx.Module):
+    """A structure's clusters, on the device. Matrices come as one array for each batch of clusters."""
+
+    structure: Structure = eqx.field(static=True)
+    index: SubsetIndex
+    weight_index: tuple[Int[Array, "clusters size size"], ...]
+
+    @property
+    def pattern(self) -> Pattern:
+        """The pairs of agents that share a cluster."""
+        return self.structure.subsets.pattern
+
+    def split(self, matrix: Matrix) -> Batches:
+        """E_ℓᵀ M E_ℓ, with zeros as padding."""
+        return self.index.split(matrix.on(self.pattern).tiles)
+
+    def shares(self, topics: int) -> Batches:
+        """W_ℓ for neutral weights."""
+        return tuple(
+            _by_state(take(1 / self.index.multiplicity.astype(float), pairs), topics)
+            for pairs in self.index.pairs
+        )  # type: ignore[arg-type]
+
+    def weights(self, weights: Weights, topics: int) -> Batches:
+        """W_ℓ, from normalized weights. Blocks that are not linked share their entries equally."""
+        values = jnp.concatenate([weights.beta, weights.theta])
+        return tuple(
+            jnp.where(_by_state(index < len(values), topics), _by_state(take(values, index), topics), share)
+            for index, share in zip(self.weight_index, self.shares(topics), strict=True)
+        )
+
+
+@lru_cache(maxsize=8)
+def layout_of(structure: Structure) -> Layout:
+    cover, subsets = structure.cover, structure.subsets
+    memberships, absent = len(cover.member_block), len(cover.member_block) + len(cover.link_index)
+    block_of = np.append(structure.blocks.index, len(structure.blocks))
+    weight_index = []
+    for clusters, agents in zip(subsets.batches, subsets.nodes, strict=True):
+        a, b = block_of[agents][:, :, None], block_of[agents][:, None, :]
+        link = cover.links.locate(np.minimum(a, b), np.maximum(a, b))
+        theta = memberships + cover.link_position(clusters[:, None, None], link)
+        index = np.where(link < len(cover.links), theta, absent)
+        beta = cover.member_position(clusters[:, None, None], a)
+        weight_index.append(np.where((a == b) & (a < len(structure.blocks)), beta, index).astype(np.int32))
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(jnp.asarray, Layout(structure, subsets.index(), tuple(weight_index)))  # type: ignore[arg-type]
+
+
+def _by_state(by_agent: Array, topics: int) -> Array:
+    return jnp.repeat(jnp.repeat(by_agent, topics, axis=1), topics, axis=2)

@@ -1,0 +1,137 @@
+"""What a policy may read, and how its certificate is split."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxrec._memory import require_memory
+from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import Frozen, Pattern
+from jaxrec.linalg.subsets import Subsets
+from jaxrec.model.partition import Partition
+from jaxrec.model.problem import Problem
+from jaxrec.structure.cover import Cover, block_finder
+
+MASKS = ("neighbors", "own")
+
+
+@jax.tree_util.register_static
+class Structure(Frozen):
+    """Base blocks, a mask on the gain, and certificate clusters.
+
+    A structure depends on the problem's edges and exposure groups but on none of its numbers, so
+    it serves every `problem.replace(...)`. It is static under `jit`, `vmap` and `grad`.
+
+    Args:
+        blocks: each agent's block, as labels or an attribute's name. No block may divide an
+            exposure group. By default the blocks are the groups.
+        mask: which blocks each block's gain may read besides its own: `neighbors` (those that it
+            shares an edge with, in either direction), `own` (none), or pairs of labels (a, b) that
+            each let a read b.
+        clusters: `edges` (each link of the block graph), `neighborhoods` (each block with its
+            neighbours), `central` (one cluster), or lists of block labels.
+
+    Attributes:
+        blocks: the partition of the agents.
+        mask: the pairs of blocks (a, b) for which K_ab may be non-zero.
+        cover: the block graph and its clusters.
+    """
+
+    def __init__(
+        self, problem: Problem, *, blocks: Any = None, mask: Any = "neighbors", clusters: Any = "edges"
+    ) -> None:
+        if not isinstance(blocks, Partition):
+            blocks = (
+                problem.groups
+                if blocks is None
+                else Partition(problem.network.roster.column(blocks, "blocks"))
+            )
+        _check_groups_are_whole(problem, blocks)
+        self.blocks: Partition = blocks
+        self._edges, self._groups = problem.network.edges, problem.groups
+        followers, followed = blocks.index[self._edges.rows], blocks.index[self._edges.cols]
+        self.mask = (
+            mask if isinstance(mask, Pattern) else _block_mask(mask, followers, followed, blocks.labels)
+        )
+        a, b = np.append(followers, self.mask.rows), np.append(followed, self.mask.cols)
+        links = Pattern(len(blocks), np.minimum(a, b)[a != b], np.maximum(a, b)[a != b])
+        self.cover = Cover(links, clusters, blocks.labels)
+        super().__init__(self._edges, self._groups, blocks, self.mask, self.cover)
+
+    def __repr__(self) -> str:
+        return (
+            f"Structure({len(self.blocks)} blocks of at most {self.blocks.sizes.max()} agents, "
+            f"{len(self.cover.links)} links, {len(self.cover)} clusters)"
+        )
+
+    @property
+    def clusters(self) -> list[tuple[Hashable, ...]]:
+        """Each cluster's block labels."""
+        return self.cover.clusters
+
+    @cached_property
+    def agent_mask(self) -> Pattern:
+        """The pairs of agents (i, j) for which the gain of i may read j."""
+        sizes = self.blocks.sizes.astype(float)
+        entries = np.sum(sizes[self.mask.rows] * sizes[self.mask.cols])
+        require_memory(100 * entries, "This mask", "Use smaller blocks, or mask = 'own'.")
+        return Pattern.of(self.blocks.incidence.T @ self.mask.indicator() @ self.blocks.incidence)
+
+    @cached_property
+    def cluster_sizes(self) -> np.ndarray:
+        """The number of agents in each cluster."""
+        return (self.cover.incidence @ self.blocks.sizes).astype(int)
+
+    @cached_property
+    def subsets(self) -> Subsets:
+        """The clusters as sets of agents, batched by size."""
+        return Subsets(scipy.sparse.csr_array(self.cover.incidence @ self.blocks.incidence))
+
+    def check_fits(self, problem: Problem) -> None:
+        """Raises unless this structure was made for the problem's network and groups."""
+        if problem.network.edges != self._edges or problem.groups != self._groups:
+            raise InputError(
+                "This structure was made for a problem with other edges or exposure groups. "
+                "Make one for this problem with jaxrec.Structure(problem, ...)."
+            )
+
+
+def _check_groups_are_whole(problem: Problem, blocks: Partition) -> None:
+    groups = problem.groups
+    representative = np.zeros(len(groups), int)
+    representative[groups.index] = np.arange(len(groups.index))
+    apart = np.flatnonzero(blocks.index != blocks.index[representative[groups.index]])
+    if len(apart):
+        group = groups.index[apart[0]]
+        first, second = problem.agents[apart[0]], problem.agents[representative[group]]
+        raise InputError(
+            f"The blocks divide the exposure group {groups.labels[group]!r}: its agents {first!r} and {second!r} "
+            "are in different blocks. Make each block a union of whole groups."
+        )
+
+
+def _block_mask(mask: Any, followers: np.ndarray, followed: np.ndarray, labels: tuple) -> Pattern:
+    if isinstance(mask, str) and mask == "neighbors":
+        readers, read = np.append(followers, followed), np.append(followed, followers)
+    else:
+        pairs = [] if isinstance(mask, str) and mask == "own" else mask
+        if isinstance(pairs, str) or not np.iterable(pairs):
+            raise InputError(f"mask must be {' or '.join(MASKS)}, or pairs of block labels, not {mask!r}.")
+        find = block_finder(labels, "The mask")
+        readers, read = (
+            np.array([[find(label) for label in _pair(pair)] for pair in pairs], int).reshape(-1, 2).T
+        )
+    own = np.arange(len(labels))
+    return Pattern(len(labels), np.append(readers, own), np.append(read, own))
+
+
+def _pair(pair: Any) -> Any:
+    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise InputError(
+            f"Each entry of a mask must be a pair of block labels (reader, read), unlike {pair!r}."
+        )
+    return pair

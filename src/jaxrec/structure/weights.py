@@ -1,0 +1,140 @@
+"""The certificate weights β and θ, which share each block and link among its clusters."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import on_device
+from jaxrec.model.problem import Problem
+from jaxrec.structure.cover import Cover
+from jaxrec.structure.structure import Structure
+
+SPLITS = ("neutral", "strength", "free")
+
+# The share, relative to the block's total strength, of a cluster in which a block has no ties.
+_STRENGTH_FLOOR = 1e-3
+_SUM_TOLERANCE = 1e-6
+
+
+class Weights(eqx.Module):
+    """β > 0 for each block of each cluster, and θ ≥ 0 for each link within each cluster.
+
+    Both run cluster by cluster; within one, by block, and by pairs of blocks. A synthesis divides
+    them by their sums over each block and link, so every positive perturbation is valid and
+    gradients are tangent to the simplices.
+    """
+
+    beta: Float[Array, " memberships"]
+    theta: Float[Array, " incidences"]
+
+    @classmethod
+    def neutral(cls, structure: Structure) -> "Weights":
+        """The paper's equal shares."""
+        cover = structure.cover
+        beta, theta = (1 / np.bincount(owner)[owner] for owner in (cover.member_block, cover.link_index))
+        return cls(jnp.asarray(beta, float), jnp.asarray(theta, float))
+
+    @classmethod
+    def strength(cls, problem: Problem, structure: Structure) -> "Weights":
+        """Neutral θ, and β_aℓ ∝ Σ_b θ_ab,ℓ (‖A_ab‖_F + ‖A_ba‖_F) over the cluster's other blocks."""
+        structure.check_fits(problem)
+        return _strength(problem, structure, cls.neutral(structure).theta)
+
+    @classmethod
+    def given(cls, structure: Structure, beta: ArrayLike, theta: ArrayLike | None = None) -> "Weights":
+        """Your own weights, which must sum to one over each block and link; θ is neutral by default."""
+        theta = cls.neutral(structure).theta if theta is None else theta
+        weights = cls(jnp.asarray(beta, float), jnp.asarray(theta, float))
+        weights.check_fits(structure)
+        if is_concrete(weights):
+            for name, values, owner in weights._by_owner(structure.cover):
+                sums = np.bincount(owner, values)
+                for wrong in np.flatnonzero(np.abs(sums - 1) > _SUM_TOLERANCE):
+                    raise InputError(
+                        f"{name} must sum to 1 over the clusters of {_describe(structure.cover, name, wrong)}, "
+                        f"but sums to {sums[wrong]:.8g}. Divide its entries by that sum."
+                    )
+        return weights
+
+    def normalized(self, structure: Structure) -> "Weights":
+        """The weights divided by their sums over each block and link."""
+        cover = structure.cover
+        return Weights(
+            _shares(self.beta, cover.member_block, cover.links.size),
+            _shares(self.theta, cover.link_index, len(cover.links)),
+        )
+
+    def check_fits(self, structure: Structure) -> None:
+        """Raises unless the weights have this structure's shapes and, if they can be read, valid signs."""
+        cover = structure.cover
+        expected = (len(cover.member_block),), (len(cover.link_index),)
+        if (jnp.shape(self.beta), jnp.shape(self.theta)) != expected:
+            raise InputError(
+                f"This structure needs beta and theta of the shapes {expected[0]} and {expected[1]}, not "
+                f"{jnp.shape(self.beta)} and {jnp.shape(self.theta)}. Start from Weights.neutral(structure)."
+            )
+        for name, values, owner in self._by_owner(cover) if is_concrete(self) else ():
+            admissible = (
+                values > 0 if name == "beta" else (values >= 0) & (np.bincount(owner, values)[owner] > 0)
+            )
+            for wrong in np.flatnonzero(~(admissible & np.isfinite(values))):
+                limit = "in (0, 1]" if name == "beta" else "in [0, 1], and not 0 in every cluster"
+                culprit = _describe(cover, name, owner[wrong])
+                raise InputError(f"{name} must be {limit}, but is {values[wrong]:g} for {culprit}.")
+
+    def _by_owner(self, cover: Cover) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        return [
+            ("beta", np.asarray(self.beta), cover.member_block),
+            ("theta", np.asarray(self.theta), cover.link_index),
+        ]
+
+
+class FreeWeights(eqx.Module):
+    """No weights: the solver splits the inequality among the clusters as suits it best."""
+
+
+def resolve_weights(weights: Any, problem: Problem, structure: Structure) -> Weights | FreeWeights:
+    """The weights that a name of `SPLITS` stands for, or the given ones, checked."""
+    if isinstance(weights, Weights):
+        weights.check_fits(structure)
+    if isinstance(weights, Weights | FreeWeights):
+        return weights
+    if not isinstance(weights, str) or weights not in SPLITS:
+        raise InputError(f"weights must be one of {', '.join(SPLITS)}, or jaxrec.Weights, not {weights!r}.")
+    if weights == "free":
+        return FreeWeights()
+    return Weights.neutral(structure) if weights == "neutral" else Weights.strength(problem, structure)
+
+
+@eqx.filter_jit
+def _strength(problem: Problem, structure: Structure, theta: Array) -> Weights:
+    cover, edges = structure.cover, problem.network.edges
+    a, b = structure.blocks.index[edges.rows], structure.blocks.index[edges.cols]
+    directed_link = 2 * cover.links.locate(np.minimum(a, b), np.maximum(a, b)) + (a > b)
+    squares = jax.ops.segment_sum(problem.network.weights**2, on_device(directed_link), 2 * len(cover.links))
+    norms = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    pulls = theta * norms.reshape(-1, 2).sum(1)[on_device(cover.link_index)]
+    beta = jnp.zeros(len(cover.member_block))
+    for end in (cover.links.rows, cover.links.cols):
+        beta = beta.at[on_device(cover.member_position(cover.link_cluster, end[cover.link_index]))].add(pulls)
+    beta = _shares(beta + jnp.finfo(beta.dtype).tiny ** 0.5, cover.member_block, cover.links.size) * (
+        beta > 0
+    )
+    return Weights(jnp.where(beta > 0, beta, _STRENGTH_FLOOR), theta).normalized(structure)
+
+
+def _shares(values: Array, owner: np.ndarray, owners: int) -> Array:
+    index = on_device(owner)
+    return values / jax.ops.segment_sum(values, index, owners)[index]
+
+
+def _describe(cover: Cover, name: str, owner: int) -> str:
+    if name == "beta":
+        return f"block {cover.labels[owner]!r}"
+    return f"the link between blocks {cover.labels[cover.links.rows[owner]]!r} and {cover.labels[cover.links.cols[owner]]!r}"

@@ -1,0 +1,61 @@
+"""What a synthesis returns."""
+
+import enum
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec.model.controller import Controller
+from jaxrec.synthesis.certificate import Certificate
+
+
+class Status(enum.IntEnum):
+    """How a synthesis ended. Under `jit` and `vmap` this is the only report of a failure."""
+
+    SUCCESS = 0
+    UNCONVERGED = 1
+    UNSTABLE = 2
+    UNCERTIFIED = 3
+    UNSOLVED = 4
+    ILL_POSED = 5
+
+    @property
+    def reason(self) -> str:
+        """The status in words."""
+        return _REASONS[self]
+
+
+_REASONS = {
+    Status.SUCCESS: "converged",
+    Status.UNCONVERGED: "the solver stopped short of its tolerance, so a better design may exist",
+    Status.UNSTABLE: "the closed loop could not be shown to be stable",
+    Status.UNCERTIFIED: "no certificate passed the check",
+    Status.UNSOLVED: "a Riccati equation or the steady state could not be solved to working precision",
+    Status.ILL_POSED: "the problem breaks an assumption",
+}
+
+
+class Design(eqx.Module):
+    """A policy, and what is known of it.
+
+    Attributes:
+        solver: the solver that was really used, or None where the method needs none.
+        steady_state: z*, where the policy takes opinions.
+        bound: the checked upper bound on `exact_cost`, with the design's disturbance if it had one.
+            None for methods with no certificate; NaN, under `jit` or `vmap`, if the check failed.
+        status: a `Status`.
+        steps: the solver's iterations.
+    """
+
+    method: str = eqx.field(static=True)
+    solver: str | None = eqx.field(static=True)
+    controller: Controller
+    steady_state: Float[Array, "n m"]
+    status: Int[Array, ""]
+    bound: Float[Array, ""] | None = None
+    certificate: Certificate | None = None
+    steps: Int[Array, ""] | None = None
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.SUCCESS.value

@@ -1,0 +1,96 @@
+"""The exact cost of a controller, from Lyapunov equations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrec._memory import require_memory
+from jaxrec.errors import InputError
+from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec.linalg.sparse import Matrix
+from jaxrec.model import arguments
+from jaxrec.model.controller import Controller
+from jaxrec.model.problem import Problem
+from jaxrec.synthesis.disturbance import excitation_of
+from jaxrec.synthesis.steady_state import closed_loop_equilibrium, closed_loop_matrix
+
+# How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
+_DENSE_COPIES = 16
+
+
+def exact_cost(
+    problem: Problem, controller: Controller, disturbance: ArrayLike | None = None
+) -> Float[Array, ""]:
+    """tr S(K), where (A − K)ᵀS + S(A − K) + Q + KᵀRK = 0; infinite if the loop is not stable.
+
+    Args:
+        disturbance: B0, for the cost tr(B0ᵀ S B0): a matrix with a row for each state, or a
+            diagonal given by its entries.
+    """
+    check_controller(problem, controller)
+    require_dense(problem, "The exact cost", "Use jaxrec.estimate_cost, or the design's bound.")
+    return _exact_cost(problem, controller, excitation_of(problem, disturbance))
+
+
+def excess_cost(problem: Problem, controller: Controller, initial: Any = None) -> Float[Array, ""]:
+    """The paper's J(K, k): the integral of the stage cost less its value at the controller's own equilibrium.
+
+    Since that equilibrium moves with k, J cannot rank offsets. It is infinite if the loop is not stable.
+
+    Args:
+        initial: the opinions at time zero; the problem's by default.
+    """
+    check_controller(problem, controller)
+    require_dense(problem, "J(K, k)", "Use jaxrec.simulate.")
+    if initial is not None:
+        initial = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+    return _excess_cost(problem, controller, problem.initial if initial is None else initial)
+
+
+def require_dense(problem: Problem, what: str, remedy: str) -> None:
+    """Refuses at once dense work that cannot fit."""
+    require_memory(8 * _DENSE_COPIES * problem.states**2, f"{what} for {problem.states:,} states", remedy)
+
+
+def check_controller(problem: Problem, controller: Controller) -> None:
+    if not isinstance(controller, Controller):
+        raise InputError(
+            f"Expected a jaxrec.Controller, such as design.controller, not {type(controller).__name__}."
+        )
+    shape = controller.cross.pattern.size, controller.cross.values.shape[-1]
+    if shape != problem.initial.shape[-2:]:
+        raise InputError(
+            f"The controller is for {shape[0]} agents and {shape[1]} topics, but the problem has "
+            f"{problem.network.size} and {problem.topics}. Design one for this problem."
+        )
+
+
+def lyapunov_cost(
+    A: Array, Q: Array, R: Array, K: Array, excitation: Array | None = None
+) -> Float[Array, ""]:
+    """tr(S W) for the plant ż = (A − K) z, or tr S; infinite if it is not stable. For traced use."""
+    S = lyapunov(A - K, Q + K.T @ R @ K)
+    cost = jnp.trace(S) if excitation is None else jnp.sum(S * excitation)
+    return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)
+
+
+@eqx.filter_jit
+def _exact_cost(problem: Problem, controller: Controller, excitation: Matrix | None) -> Array:
+    reduced = problem.reduced()
+    A, Q, R = reduced.A.dense(), reduced.Q.dense(), reduced.R.dense()
+    # What is applied is w, so a controller designed for other weights has another K here.
+    K = controller.gain + controller.cross.dense() - reduced.cross.dense()
+    return lyapunov_cost(A, Q, R, K, None if excitation is None else excitation.dense())
+
+
+@eqx.filter_jit
+def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Array:
+    reduced, closed = problem.reduced(), closed_loop_matrix(problem, controller)
+    Q, R, K = reduced.Q.dense(), reduced.R.dense(), reduced.A.dense() - closed
+    rest = closed_loop_equilibrium(problem, controller).ravel()
+    g = Q @ rest + reduced.linear_cost().ravel() + K.T @ R @ (K @ rest + controller.offset)
+    start = initial.ravel() - rest
+    cost = start @ lyapunov(closed, Q + K.T @ R @ K) @ start - 2 * jnp.linalg.solve(closed.T, g) @ start
+    return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)

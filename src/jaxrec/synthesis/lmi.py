@@ -1,0 +1,135 @@
+"""From a problem to a checked certificate: build the inequalities, solve, repair, check."""
+
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec._tracing import is_concrete
+from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
+from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
+from jaxrec.model.problem import Problem
+from jaxrec.structure.layout import Batches, Layout
+from jaxrec.structure.weights import FreeWeights, Weights
+from jaxrec.synthesis.certificate import Certificate, check_certificate
+from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution, build_program
+from jaxrec.synthesis.repair import repair
+
+
+class Candidate(eqx.Module):
+    """A solver's answer as matrices on the whole network, before any repair or check."""
+
+    gain: TiledMatrix
+    X: TiledMatrix
+    transfers: Batches | None
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    state: Any
+
+
+class Certified(eqx.Module):
+    """A gain, its certificate, and the verdict of the check."""
+
+    gain: TiledMatrix
+    certificate: Certificate
+    holds: Bool[Array, ""]
+    bound: Float[Array, ""]
+
+
+class LMI(eqx.Module):
+    """One design on one structure, by one solver."""
+
+    kind: Kind = eqx.field(static=True)
+    layout: Layout
+    solver: AbstractSolver
+    excitation: Matrix | None = None
+
+    def solve(self, problem: Problem, weights: Weights | FreeWeights) -> Candidate:
+        """Solves by topic modes where that is possible."""
+        if not self.solver.traceable:
+            return self.solve_whole(problem, weights)
+        modal = _modal_candidate if self._excites_topics_alike() else _whole_candidate
+        return by_modes(modal, _whole_candidate, problem, self, weights)
+
+    def uses_modes(self, problem: Problem) -> bool:
+        """Whether `solve` is known, without tracing, to work by topic modes."""
+        return self.solver.traceable and is_separable(problem) and self._excites_topics_alike()
+
+    def solve_whole(self, problem: Problem, weights: Weights | FreeWeights, warm: Any = None) -> Candidate:
+        program = build_program(problem, self.layout, weights, self.kind, self.excitation)
+        return read_solution(program, self.solver.solve(program, warm))
+
+    def one_topic(self) -> "LMI":
+        """The design that each topic mode solves."""
+        return LMI(
+            self.kind, self.layout, self.solver, jax.tree.map(lambda values: values[:, :1], self.excitation)
+        )
+
+    @eqx.filter_jit
+    def certify(self, problem: Problem, weights: Weights | FreeWeights, candidate: Candidate) -> Certified:
+        shares = weights.normalized(self.layout.structure) if isinstance(weights, Weights) else None
+        certificate = Certificate(
+            self.kind, candidate.X, self.excitation, self.layout, shares, candidate.transfers
+        )
+        return certify(problem, candidate.gain, certificate)
+
+    def _excites_topics_alike(self) -> bool:
+        if not isinstance(self.excitation, TiledMatrix) or not is_concrete(self.excitation):
+            return self.excitation is None
+        return not np.ptp(np.asarray(self.excitation.values), axis=1).any()
+
+
+def certify(problem: Problem, gain: TiledMatrix, certificate: Certificate) -> Certified:
+    """Repairs, then checks. The bound is NaN unless the certificate holds."""
+    gain, certificate = repair(problem, gain, certificate)
+    holds, bound = check_certificate(problem, gain, certificate)
+    return Certified(gain, certificate, holds, jnp.where(holds, bound, jnp.nan))
+
+
+@eqx.filter_jit
+def read_solution(program: Program, solution: Solution) -> Candidate:
+    layout, structure = program.layout, program.layout.structure
+    blocks = structure.blocks.subsets.pattern
+    gains = [clusters.gain(point) for clusters, point in zip(program.batches, solution.points, strict=True)]
+    gain = TiledMatrix(layout.pattern, layout.index.merge(gains))
+    X = TiledMatrix(layout.pattern, layout.index.merge([point.X for point in solution.points]))
+    return Candidate(
+        gain.on(blocks if solution.points[0].Y is None else structure.agent_mask),
+        X.on(blocks),
+        tuple(point.transfer for point in solution.points) if program.free else None,  # type: ignore[misc]
+        solution.converged,
+        solution.steps,
+        solution.state,
+    )
+
+
+def lift_candidate(problem: Problem, modes: Candidate) -> Candidate:
+    """One candidate for all topics, from a stack of candidates for the topic modes."""
+    lift = partial(lift_tiles, problem)
+    gain, X = (
+        TiledMatrix(matrix.pattern, lift(matrix.values[..., 0, 0])) for matrix in (modes.gain, modes.X)
+    )
+    transfers = jax.tree.map(lambda stack: join_tiles(lift(stack)), modes.transfers)
+    return Candidate(gain, X, transfers, modes.converged.all(), modes.steps.max(), modes.state)
+
+
+def _without_state(candidate: Candidate) -> Candidate:
+    return Candidate(
+        candidate.gain, candidate.X, candidate.transfers, candidate.converged, candidate.steps, None
+    )
+
+
+@eqx.filter_jit
+def _whole_candidate(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
+    return _without_state(lmi.solve_whole(problem, weights))
+
+
+@eqx.filter_jit
+def _modal_candidate(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
+    return lift_candidate(
+        problem, map_modes(lambda mode: _whole_candidate(mode, lmi.one_topic(), weights), problem)
+    )

@@ -1,0 +1,48 @@
+"""Moving a solver's answer, which may be slightly infeasible, to a certificate that holds strictly."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrec.linalg.pattern import on_device
+from jaxrec.linalg.sparse import TiledMatrix
+from jaxrec.model.problem import Problem
+from jaxrec.synthesis.certificate import MARGIN, Certificate, check_certificate
+
+_FIRST_NUDGE = 1e-9
+_GROWTH = 3.0
+_LAST_NUDGE = 1e12
+
+
+@eqx.filter_jit
+def repair(problem: Problem, gain: TiledMatrix, certificate: Certificate) -> tuple[TiledMatrix, Certificate]:
+    """Nudges the pair, by the least of a ladder of amounts, until its inequality holds with room to spare.
+
+    The amount counts as a constant in derivatives. If none suffices, the caller's check will fail.
+    """
+    frozen_problem, *frozen = jax.lax.stop_gradient((problem, gain, certificate))
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        amount = jnp.where(state[0] < 0, 0.0, jnp.maximum(_GROWTH * state[0], _FIRST_NUDGE))
+        holds, bound = check_certificate(frozen_problem, *_nudge(*frozen, amount), 4 * MARGIN)
+        return amount, holds | jnp.isnan(bound) | (amount > _LAST_NUDGE)
+
+    amount, _ = jax.lax.while_loop(lambda state: ~state[1], attempt, (jnp.array(-1.0), jnp.array(False)))
+    return _nudge(gain, certificate, amount)
+
+
+def _nudge(gain: TiledMatrix, certificate: Certificate, amount: Array) -> tuple[TiledMatrix, Certificate]:
+    """X → 0 is strictly feasible for dissipativity, as X → ∞ is for h2."""
+    if certificate.kind == "dissipativity":
+        factor, gains = 1 / (1 + amount), gain.values * (1 + amount)
+    else:
+        factor, gains = 1 + amount, gain.values
+        if certificate.excitation is not None:
+            # Scaling gains nothing in directions that B0 does not excite; more damping does.
+            gains = gains.at[on_device(gain.pattern.diagonal)].add(amount * jnp.eye(gains.shape[-1]))
+    scaled = jax.tree.map(lambda values: factor * values, (certificate.X, certificate.transfers))
+    nudged = eqx.tree_at(
+        lambda old: (old.X, old.transfers), certificate, scaled, is_leaf=lambda leaf: leaf is None
+    )
+    return TiledMatrix(gain.pattern, gains), nudged

@@ -1,0 +1,23 @@
+"""Solvers by name."""
+
+from jaxrec.errors import InputError
+from jaxrec.synthesis.program import AbstractSolver
+
+SOLVERS = ("native", "cvxpy")
+
+
+def resolve_solver(solver: AbstractSolver | str) -> AbstractSolver:
+    """The named solver with its default settings. CVXPY is imported only if it is asked for."""
+    if isinstance(solver, AbstractSolver):
+        return solver
+    if solver == "native":
+        from jaxrec.synthesis.solvers.native import NativeSolver
+
+        return NativeSolver()
+    if solver == "cvxpy":
+        from jaxrec.synthesis.solvers.cvxpy import CvxpySolver
+
+        return CvxpySolver()
+    raise InputError(
+        f"There is no solver {solver!r}. Choose among {', '.join(SOLVERS)}, or pass a solver object."
+    )

@@ -1,0 +1,58 @@
+"""The optimal steady state, and the offset that makes any gain settle there."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrec.linalg.krylov import solve_sparse
+from jaxrec.linalg.pattern import on_device
+from jaxrec.linalg.sparse import Matrix
+from jaxrec.model.controller import Controller
+from jaxrec.model.dynamics import DENSE_STATES
+from jaxrec.model.problem import Problem
+
+
+@eqx.filter_jit
+def steady_state(problem: Problem) -> Float[Array, "n m"]:
+    """z*, the opinions at which the stage cost is least: (Q + AᵀRA) z* = −(c + AᵀR d_z)."""
+    reduced, forcing = problem.reduced(), problem.dynamics.forcing
+    if problem.states <= DENSE_STATES:
+        A, Q, R = reduced.A.dense(), reduced.Q.dense(), reduced.R.dense()
+        linear = reduced.linear_cost().ravel() + A.T @ (R @ forcing.ravel())
+        return jnp.linalg.solve(Q + A.T @ R @ A, -linear).reshape(forcing.shape)
+
+    def adjoint(vector: Array) -> Array:
+        return jax.linear_transpose(reduced.drift, forcing)(reduced.R @ vector)[0]
+
+    network, effort = problem.network, reduced.R.diagonal()
+    from_followers = network.weights[:, None] ** 2 * effort[on_device(network.edges.rows)]
+    diagonal = reduced.Q.diagonal() + effort * reduced.drift_diagonal() ** 2
+    diagonal += jax.ops.segment_sum(from_followers, on_device(network.edges.cols), network.size)
+    linear = reduced.linear_cost() + adjoint(forcing)
+    return solve_sparse(lambda z: reduced.Q @ z + adjoint(reduced.drift(z)), -linear, diagonal, definite=True)
+
+
+@eqx.filter_jit
+def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n m"]) -> Controller:
+    """The controller with this gain whose equilibrium is `target`: k = d_z + (A − K) z."""
+    reduced = problem.reduced()
+    offset = problem.dynamics.forcing + reduced.drift(target) - gain @ target
+    return Controller(gain, offset.ravel(), reduced.cross)
+
+
+@eqx.filter_jit
+def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
+    """z∞, which solves (A − K) z∞ = k − d_z. Opinions settle there if the loop is stable."""
+    dynamics, gain, cross = problem.dynamics, controller.feedback, controller.cross
+    rhs = controller.offset.reshape(dynamics.beliefs.shape) - dynamics.forcing
+    if problem.states <= DENSE_STATES:
+        return jnp.linalg.solve(closed_loop_matrix(problem, controller), rhs.ravel()).reshape(rhs.shape)
+    diagonal = dynamics.drift_diagonal() - 1 - cross.diagonal() - gain.diagonal()
+    return solve_sparse(lambda z: dynamics.drift(z) - z - cross @ z - gain @ z, rhs, diagonal)
+
+
+def closed_loop_matrix(problem: Problem, controller: Controller) -> Float[Array, "nm nm"]:
+    """A − K, dense. It holds also for a controller that was designed for another problem."""
+    feedback = controller.cross.dense() + controller.feedback.dense()
+    return problem.dynamics.drift_matrix().dense() - jnp.eye(problem.states) - feedback
