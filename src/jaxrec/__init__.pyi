@@ -21,3 +21,5 @@ from .synthesis.evaluation import excess_cost as excess_cost
 from .synthesis.solvers.native import NativeSolver as NativeSolver
 from .synthesis.steady_state import steady_state as steady_state
 from .synthesis.synthesize import synthesize as synthesize
+from .io.scenario import read_scenario as read_scenario
+from .studies.scenario import Scenario as Scenario

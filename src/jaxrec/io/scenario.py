@@ -1,0 +1,158 @@
+"""From a scenario file, a bare network file or a built-in name to a `Scenario`."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrec.errors import InputError
+from jaxrec.io.networks import build_network, read_graph
+from jaxrec.io.node_table import join_node_table
+from jaxrec.io.schema import KEYS, NetworkKeys, Settings, validate
+from jaxrec.io.text import read_text
+from jaxrec.model import arguments
+from jaxrec.model.cost import Cost
+from jaxrec.model.network import Network
+from jaxrec.model.problem import Problem
+from jaxrec.structure.structure import Structure
+from jaxrec.structure.weights import resolve_weights
+from jaxrec.studies.scenario import Scenario, default_methods
+from jaxrec.synthesis.disturbance import excitation_of
+
+BUILT_IN = ("paper", "karate")
+
+
+def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Reads and checks a scenario. What had to be assumed is in its `notes`.
+
+    Args:
+        source: a `.toml` scenario file, a bare network file, or a built-in name: `paper` or `karate`.
+        overrides: values that replace the file's, such as `{"cost.polarization": 1.0}`.
+    """
+    path = _locate(source)
+    is_scenario = path.suffix.lower() == ".toml"
+    document = _read_toml(path) if is_scenario else {"network": {"edges": path.name}}
+    with _blaming(source):
+        settings = validate(document, overrides or {})
+    network, notes = _read_network(path, settings.network)
+    with _blaming(source):
+        problem = _problem(network, settings)
+        disturbance = _disturbance(problem, settings.design.disturbance)
+        structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))
+        weights = resolve_weights(settings.structure.weights, problem, structure)
+    if settings.model.beliefs is None:
+        notes.append(
+            "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
+            "To use your own, name columns of network.nodes in model.beliefs."
+        )
+    methods = settings.design.methods or default_methods(problem)
+    return Scenario(
+        problem,
+        structure,
+        weights,
+        (methods,) if isinstance(methods, str) else tuple(dict.fromkeys(methods)),
+        settings.design.solver,
+        settings.simulation.horizon,
+        settings.simulation.samples,
+        disturbance,
+        tuple(notes),
+    )
+
+
+def _locate(source: str | os.PathLike) -> Path:
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A scenario is read from a path or a built-in name, not {type(source).__name__}. "
+            "For a graph in memory, use jaxrec.Problem."
+        )
+    path = Path(os.path.expanduser(source))
+    if source in BUILT_IN and not path.is_file():
+        return Path(__file__).parent / "builtin" / path / "scenario.toml"
+    if os.path.isdir(path):
+        raise InputError(f"{source} is a folder. Name the scenario or network file in it.")
+    if not os.path.exists(path):
+        raise InputError(
+            f"There is no file {source}. Name a scenario file, a network file, "
+            f"or a built-in scenario: {', '.join(BUILT_IN)}."
+        )
+    return path
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write each key once, with texts in quotation marks "
+            "and paths with forward slashes."
+        ) from None
+
+
+@contextmanager
+def _blaming(source: str | os.PathLike) -> Iterator[None]:
+    """Adds the file to errors from below, and the section to an argument's name that opens one."""
+    try:
+        yield
+    except InputError as error:
+        sections = {key.split(".")[1]: key for key in KEYS}
+        lines = [
+            re.sub(r"^\w+(?=[ :])", lambda word: sections.get(word[0], word[0]), line)
+            for line in str(error).splitlines()
+        ]
+        raise type(error)("\n".join(f"{source}: {line}" for line in lines)) from None
+
+
+def _read_network(scenario: Path, keys: NetworkKeys) -> tuple[Network, list[str]]:
+    graph = read_graph(_beside(scenario, "network.edges", keys.edges))
+    if keys.nodes is not None:
+        graph = join_node_table(graph, _beside(scenario, "network.nodes", keys.nodes))
+    return build_network(graph, keys.directed, keys.arrow, keys.normalize)
+
+
+def _beside(scenario: Path, key: str, name: str) -> Path:
+    path = scenario.parent / os.path.expanduser(name)
+    if not os.path.exists(path) or os.path.isdir(path):
+        raise InputError(
+            f"{scenario}: {key} names {path}, which is not a file. Paths are relative to the scenario."
+        )
+    return path
+
+
+def _problem(network: Network, settings: Settings) -> Problem:
+    model, cost = settings.model.model_dump(exclude_none=True), settings.cost.model_dump(exclude_none=True)
+    model |= {name: [model[name]] for name in ("beliefs", "initial") if isinstance(model.get(name), str)}
+    topics = len(model.get("coupling") or model.get("beliefs") or model.get("initial") or [None])
+    for name, value in {**model, **cost}.items():
+        if isinstance(value, list) and len(value) != topics:
+            raise InputError(
+                f"{name} lists {len(value)} topics, but the model has {topics}. Give one entry for each row "
+                "of model.coupling and each column in model.beliefs."
+            )
+    groups = cost.pop("groups", None)
+    # A row of numbers is by topic even where there are as many agents as topics.
+    cost |= {
+        name: [value]
+        for name, value in cost.items()
+        if isinstance(value, list) and not any(isinstance(entry, str) for entry in value)
+    }
+    return Problem(network, cost=Cost(**cost), groups=groups, **model)
+
+
+def _disturbance(problem: Problem, value: str | list[float] | None) -> Array | None:
+    """B0's diagonal, with an entry for each state."""
+    if value is None:
+        return None
+    diagonal = arguments.numbers(value, "disturbance", problem.network.roster)
+    if len(diagonal) not in (problem.network.size, problem.states):
+        raise InputError(
+            f"disturbance lists {len(diagonal)} numbers. Give one for each of the {problem.network.size} agents, "
+            f"or for each of the {problem.states} states."
+        )
+    excitation_of(problem, diagonal)  # refuses a B0 that is zero or not finite
+    return jnp.repeat(diagonal, problem.states // len(diagonal))
