@@ -18,8 +18,11 @@ from .synthesis.design import Design as Design
 from .synthesis.design import Status as Status
 from .synthesis.evaluation import exact_cost as exact_cost
 from .synthesis.evaluation import excess_cost as excess_cost
+from .synthesis.solvers.cvxpy import CvxpySolver as CvxpySolver
 from .synthesis.solvers.native import NativeSolver as NativeSolver
 from .synthesis.steady_state import steady_state as steady_state
 from .synthesis.synthesize import synthesize as synthesize
 from .io.scenario import read_scenario as read_scenario
 from .studies.scenario import Scenario as Scenario
+from .simulation.simulate import simulate as simulate
+from .simulation.trajectory import Trajectory as Trajectory

@@ -8,6 +8,9 @@ from jaxtyping import Array, Float, Int
 
 Operator = Callable[[Array], Array]
 
+# A restart from the true residual mends a breakdown, and what the recurrences lost to rounding.
+_PASSES = 4
+
 
 def conjugate_gradients(
     operator: Operator, rhs: Array, preconditioner: Operator, weights: Array, goal: Array, max_steps: int
@@ -44,28 +47,51 @@ def conjugate_gradients(
     return solution, steps, left
 
 
-def solve_sparse(operator: Operator, rhs: Array, diagonal: Array, *, definite: bool = False) -> Array:
-    """Solves operator(x) = rhs to near working precision, differentiably; NaN if that fails.
+def solve_sparse(
+    operator: Operator,
+    rhs: Array,
+    diagonal: Array,
+    *,
+    definite: bool = False,
+    tolerance: float | None = None,
+    max_steps: int = 20_000,
+) -> Array:
+    """Solves operator(x) = rhs, differentiably; NaN if that fails.
 
     Args:
         diagonal: the operator's diagonal, or an estimate of it, as a preconditioner.
         definite: whether the operator is symmetric positive definite.
+        tolerance: on the relative preconditioned residual; near working precision by default.
     """
     diagonal = jax.lax.stop_gradient(diagonal)
     precision = float(jnp.finfo(rhs.dtype).eps)
-    scale = jnp.abs(diagonal) ** (-0.5 if definite else -1.0)
+    wanted = precision**0.84 if tolerance is None else tolerance
+    accepted = max(precision**0.5, wanted)
+    scale = jnp.where(diagonal == 0, 1, jnp.abs(diagonal)) ** (-0.5 if definite else -1.0)
+    krylov = jax.scipy.sparse.linalg.cg if definite else jax.scipy.sparse.linalg.bicgstab
 
     def solve(apply: Operator, target: Array) -> Array:
         def scaled(x: Array) -> Array:
             return scale * apply(scale * x if definite else x)
 
-        krylov = jax.scipy.sparse.linalg.cg if definite else jax.scipy.sparse.linalg.bicgstab
-        goal = scale * target
-        x = jnp.zeros_like(target)
-        # The second pass removes what the first one's recurrences lost to rounding.
-        for _ in range(2):
-            x += krylov(scaled, goal - scaled(x), tol=precision**0.42, maxiter=20_000)[0]
-        solved = jnp.linalg.norm(goal - scaled(x)) <= precision**0.5 * jnp.linalg.norm(goal)
-        return jnp.where(solved, scale * x if definite else x, jnp.nan)
+        size = jnp.linalg.norm(scale * target)
+        goal = scale * target / jnp.where(size > 0, size, 1)
+
+        def unfinished(state: tuple) -> Array:
+            _, residual, passes, progress = state
+            left = jnp.linalg.norm(residual)
+            return (left > wanted) & (passes < _PASSES) & (progress | (left > accepted))
+
+        def refine(state: tuple) -> tuple:
+            x, residual, passes, _ = state
+            x += krylov(scaled, residual, tol=0.0, atol=wanted / 2, maxiter=max_steps // _PASSES)[0]
+            left = goal - scaled(x)
+            return x, left, passes + 1, jnp.linalg.norm(left) < jnp.linalg.norm(residual) / 10
+
+        start = jnp.zeros_like(goal), goal, jnp.array(0), jnp.array(True)
+        x, residual, *_ = jax.lax.while_loop(unfinished, refine, start)
+        return jnp.where(
+            jnp.linalg.norm(residual) <= accepted, size * (scale * x if definite else x), jnp.nan
+        )
 
     return jax.lax.custom_linear_solve(operator, rhs, solve, solve, symmetric=definite)
