@@ -1,0 +1,103 @@
+"""The designs through CVXPY and a general cone solver: a second opinion on the native solver."""
+
+import warnings
+from numbers import Integral, Real
+from typing import Any, ClassVar, Literal
+
+import cvxpy as cp
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrec._memory import require_memory
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError, TooLargeError
+from jaxrec.synthesis.program import AbstractSolver, Program, Solution
+from jaxrec.synthesis.solvers.conic import cone_sizes, conic_form
+
+BACKENDS = ("auto", "clarabel", "scs")
+
+# Clarabel factors a dense matrix with a row for each entry of a cone, so its work grows as the order⁶.
+_LARGEST_CONE_FOR_CLARABEL = 30
+# SCS takes an eigendecomposition of each cone in each of thousands of steps.
+_LARGEST_CONE = 1000
+_BYTES_PER_COEFFICIENT = 400
+_BYTES_PER_FACTOR_ENTRY = 60
+_DEFAULT_STEPS = {"clarabel": 200, "scs": 50_000}
+
+
+class CvxpySolver(AbstractSolver):
+    """Solves with CVXPY, on the host. It cannot run under `jit` or `vmap`.
+
+    Args:
+        backend: `clarabel`, an interior-point method that copes with bad scaling but is slow on large
+            blocks and clusters; `scs`, a first-order method; or `auto`, which chooses by their size.
+        tolerance: the backend's tolerance on its residuals and duality gap.
+        steps: the most iterations; by default 200 for Clarabel and 50,000 for SCS.
+    """
+
+    name: ClassVar[str] = "cvxpy"
+    traceable: ClassVar[bool] = False
+
+    backend: Literal["auto", "clarabel", "scs"] = eqx.field(static=True, default="auto")
+    tolerance: float = eqx.field(static=True, default=1e-7)
+    steps: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {self.backend!r}.")
+        if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
+            raise InputError(f"tolerance must be a number between 0 and 1, not {self.tolerance!r}.")
+        if self.steps is not None and not (isinstance(self.steps, Integral) and self.steps > 0):
+            raise InputError(f"steps must be a positive whole number, not {self.steps!r}.")
+
+    def solve(self, program: Program, warm: Any = None) -> Solution:
+        """Solves afresh, whatever `warm` is, so that no answer depends on an earlier one."""
+        if not is_concrete(program):
+            raise InputError('CVXPY cannot run under jit, vmap or grad. Use solver="native".')
+        structure, topics = program.layout.structure, program.topics
+        cones = cone_sizes(structure, topics, program.kind)
+        backend = self.backend_for(cones, topics * structure.blocks.sizes.max(), 'Use solver="native".')
+        form = conic_form(program)
+        converged, steps = self.run(form.problem, backend)
+        gap = self.tolerance if converged else np.inf
+        return Solution(form.points(), jnp.array(converged), jnp.array(steps), jnp.array(gap))
+
+    def backend_for(self, cones: np.ndarray, largest_block: int, remedy: str) -> str:
+        """The backend for cones of these orders. Raises if they are beyond it."""
+        largest = cones.max()
+        what = f"CVXPY, with {len(cones):,} matrix inequalities of order up to {largest:,},"
+        if largest > _LARGEST_CONE:
+            raise TooLargeError(f"{what} would not finish: its limit is order {_LARGEST_CONE:,}. {remedy}")
+        suited = "clarabel" if largest <= _LARGEST_CONE_FOR_CLARABEL else "scs"
+        backend = suited if self.backend == "auto" else self.backend
+        entries = cones.astype(float) ** 2
+        # An entry of A X has a coefficient for each state of a block.
+        needed = _BYTES_PER_COEFFICIENT * entries.sum() * (2 + largest_block / 4)
+        if backend == "clarabel":
+            needed += _BYTES_PER_FACTOR_ENTRY * np.sum((entries / 2) ** 2)
+        require_memory(needed, what, remedy)
+        return backend
+
+    def run(self, problem: cp.Problem, backend: str) -> tuple[bool, int]:
+        """Solves in place. Returns whether the tolerance was met, and the iterations taken."""
+        steps, tolerance = int(self.steps or _DEFAULT_STEPS[backend]), self.tolerance
+        if backend == "scs":
+            options = {"max_iters": steps, "eps_abs": tolerance, "eps_rel": tolerance}
+        else:
+            options = {
+                "max_iter": steps,
+                **dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), tolerance),
+            }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the status says so
+            try:
+                problem.solve(
+                    backend.upper(), warm_start=False, canon_backend=cp.COO_CANON_BACKEND, **options
+                )
+            except cp.SolverError:
+                # A cached problem would otherwise keep its previous answer.
+                for variable in problem.variables():
+                    variable.value = None
+                return False, 0
+        return problem.status == cp.OPTIMAL, problem.solver_stats.num_iters or 0
