@@ -83,8 +83,8 @@ def _check_weights(graph: Graph) -> None:
         for edge in np.flatnonzero(faulty):
             line = "" if graph.lines is None else f", line {graph.lines[edge]}"
             raise InputError(
-                f"{graph.path}{line}: the weight {graph.weights[edge]:g} is {fault} ({faulty.sum():,} such edges "
-                "in all). The model needs weights of at least 0: remove these edges, or change their weights."
+                f"{graph.path}{line}: the weight {graph.weights[edge]:g} is {fault} "
+                f"({faulty.sum():,} in all). Weights must be at least 0: change them, or remove these edges."
             )
 
 

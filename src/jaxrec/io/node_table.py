@@ -21,8 +21,8 @@ def join_node_table(graph: Graph, path: Path) -> Graph:
     lacking = [agent for agent in graph.ids if agent not in row_of]
     if lacking:
         raise InputError(
-            f"{path} has no row for agent {lacking[0]} of {graph.path.name}, who would lack beliefs and other "
-            f"data ({len(lacking)} missing in all). {_remedy(graph.ids, list(row_of), header[key])}"
+            f"{path} has no row for agent {lacking[0]} of {graph.path.name}, who would lack beliefs "
+            f"and other data ({len(lacking)} missing in all). {_remedy(graph.ids, list(row_of), header[key])}"
         )
     ids = list(dict.fromkeys([*graph.ids, *row_of]))
     added = len(ids) - len(graph.ids)

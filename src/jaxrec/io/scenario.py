@@ -151,8 +151,8 @@ def _disturbance(problem: Problem, value: str | list[float] | None) -> Array | N
     diagonal = arguments.numbers(value, "disturbance", problem.network.roster)
     if len(diagonal) not in (problem.network.size, problem.states):
         raise InputError(
-            f"disturbance lists {len(diagonal)} numbers. Give one for each of the {problem.network.size} agents, "
-            f"or for each of the {problem.states} states."
+            f"disturbance lists {len(diagonal)} numbers. Give one for each of the "
+            f"{problem.network.size} agents, or for each of the {problem.states} states."
         )
     excitation_of(problem, diagonal)  # refuses a B0 that is zero or not finite
     return jnp.repeat(diagonal, problem.states // len(diagonal))

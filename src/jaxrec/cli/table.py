@@ -1,0 +1,48 @@
+"""The table of designs, on standard output."""
+
+import math
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome
+from jaxrec.synthesis.design import Status
+
+
+def print_comparison(comparison: Comparison) -> None:
+    outcomes = {**comparison.outcomes, **comparison.references}
+    table = Table("design", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for heading in ("bound", "cost", "vs Riccati", "vs no feedback"):
+        table.add_column(heading, justify="right")
+    table.add_column("status")
+    for method, outcome in outcomes.items():
+        table.add_row(
+            method + "*" * outcome.disturbed,
+            _number(outcome.bound, "{:.6g}"),
+            _number(outcome.exact_cost, "{:.6g}"),
+            *(_number(outcome.relative_cost.get(reference), "{:.4f}×") for reference in REFERENCES),
+            _status(outcome),
+            style="dim" if method in comparison.references else None if outcome.converged else "red",
+        )
+    problem, console = comparison.scenario.problem, Console(highlight=False, markup=False)
+    # A narrow terminal may wrap the lines, but must not cut digits off.
+    console.width = max(console.width, 100)
+    console.print(f"agents: {problem.network.size:,}   topics: {problem.topics}\n")
+    console.print(table)
+    console.print("\ncost is tr S(K), lower being better; bound is its certified upper limit.")
+    console.print("riccati reads every opinion and costs least; feedforward has no feedback.")
+    if any(outcome.disturbed for outcome in outcomes.values()):
+        console.print("* Bound, cost and both ratios are for the scenario's disturbance B0.")
+
+
+def _number(value: float | None, template: str) -> str:
+    return "-" if value is None or math.isnan(value) else template.format(value)
+
+
+def _status(outcome: Outcome) -> str:
+    if outcome.design is None:
+        return "failed"
+    if not outcome.converged:
+        return Status(int(outcome.design.status)).name.lower()
+    return "converged" if outcome.bound is None else "certified"

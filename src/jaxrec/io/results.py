@@ -1,0 +1,96 @@
+"""Saved results: plain files that NumPy and SciPy read without jaxrec, and without pickle."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxrec.io.folder import SUMMARY, files_in, replacing
+from jaxrec.io.summary import json_labels, summarize
+from jaxrec.model.cost import TERMS
+from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.structure.weights import Weights
+from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.scenario import Scenario
+from jaxrec.synthesis.certificate import Certificate
+from jaxrec.synthesis.design import Design
+
+
+def save_results(comparison: Comparison, folder: Path) -> None:
+    """Writes the folder whole or not at all."""
+    with replacing(folder) as new:
+        _save_inputs(comparison.scenario, new / "inputs")
+        for method, outcome in comparison.outcomes.items():
+            if outcome.design is not None:
+                # Every design settles at the same point.
+                np.save(new / "steady_state.npy", outcome.design.steady_state)
+                _save_design(outcome.design, new / method)
+            _save_trajectory(outcome.trajectory, new / method)
+        _save_trajectory(comparison.uncontrolled, new / "uncontrolled")
+        _save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
+
+
+def _save_design(design: Design, folder: Path) -> None:
+    folder.mkdir()
+    scipy.sparse.save_npz(folder / "gain.npz", design.controller.sparse_gain())
+    np.save(folder / "offset.npy", design.controller.offset)
+    if design.certificate is not None:
+        scipy.sparse.save_npz(folder / "certificate.npz", design.certificate.X.to_scipy())
+        _save_split(design.certificate, folder / "split.npz")
+
+
+def _save_split(certificate: Certificate, path: Path) -> None:
+    """What a check cluster by cluster needs, where the whole inequality is too large."""
+    arrays = _weight_arrays(certificate.weights)
+    if certificate.layout is not None and certificate.transfers is not None:
+        agents = certificate.layout.structure.subsets.nodes
+        for batch, transfers in enumerate(certificate.transfers):
+            arrays |= {f"agents_{batch}": agents[batch], f"transfers_{batch}": transfers}
+    if arrays:
+        _save_arrays(path, arrays)
+
+
+def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
+    if trajectory is not None:
+        folder.mkdir(exist_ok=True)
+        arrays = {
+            name: getattr(trajectory, name) for name in ("times", "opinions", "recommendations", "energy")
+        }
+        _save_arrays(folder / "trajectory.npz", arrays | trajectory.costs)
+
+
+def _save_inputs(scenario: Scenario, folder: Path) -> None:
+    problem, structure = scenario.problem, scenario.structure
+    folder.mkdir()
+    scipy.sparse.save_npz(folder / "network.npz", problem.network.to_scipy())
+    scipy.sparse.save_npz(folder / "mask.npz", structure.mask.indicator())
+    scipy.sparse.save_npz(folder / "clusters.npz", structure.cover.incidence)
+    _save_arrays(
+        folder / "arrays.npz",
+        {
+            **{name: getattr(problem.dynamics, name) for name in ("coupling", "anchoring", "beliefs")},
+            **{term: getattr(problem.cost, term) for term in TERMS},
+            **_weight_arrays(scenario.weights),
+            "initial": problem.initial,
+            "groups": problem.groups.index,
+            "blocks": structure.blocks.index,
+            "disturbance": scenario.disturbance,
+        },
+    )
+    settings = {name: getattr(scenario, name) for name in ("methods", "solver", "horizon", "samples")}
+    labels = {"groups": json_labels(problem.groups.labels), "blocks": json_labels(structure.blocks.labels)}
+    _save_json(folder / "settings.json", settings | labels)
+
+
+def _weight_arrays(weights: Any) -> dict[str, Any]:
+    return {"beta": weights.beta, "theta": weights.theta} if isinstance(weights, Weights) else {}
+
+
+def _save_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def _save_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="ascii")

@@ -1,0 +1,52 @@
+"""The content of summary.json."""
+
+import math
+from collections.abc import Hashable, Iterable
+from importlib.metadata import version
+from typing import Any
+
+import jaxrec
+from jaxrec.io.folder import FORMAT
+from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome
+
+
+def summarize(comparison: Comparison) -> dict[str, Any]:
+    """Plain data that is strict JSON: a number that is not finite becomes None."""
+    scenario = comparison.scenario
+    return {
+        "format": FORMAT,
+        "versions": {"jaxrec": jaxrec.__version__}
+        | {name: version(name) for name in ("jax", "numpy", "scipy")},
+        "designs": {method: _design(outcome) for method, outcome in comparison.outcomes.items()},
+        "references": {method: _design(outcome) for method, outcome in comparison.references.items()},
+        "notes": list(scenario.notes),
+        "warnings": list(comparison.warnings),
+        "topics": scenario.problem.topics,
+        "agents": json_labels(scenario.problem.agents),
+    }
+
+
+def json_labels(labels: Iterable[Hashable]) -> list[Any]:
+    """Integers and texts as they are, and any other label as its text."""
+    return [label if isinstance(label, int | str) else str(label) for label in labels]
+
+
+def _design(outcome: Outcome) -> dict[str, Any]:
+    design = outcome.design
+    return {
+        "bound": _finite(outcome.bound),
+        "exact_cost": _finite(outcome.exact_cost),
+        "converged": outcome.converged,
+        "status": outcome.status,
+        "solver": design and design.solver,
+        "steps": None if design is None or design.steps is None else int(design.steps),
+        "seconds": round(outcome.seconds, 3),
+        "disturbance": outcome.disturbed,
+        **{f"relative_to_{name}": _finite(outcome.relative_cost.get(name)) for name in REFERENCES},
+        "signal_pairs": design and int(design.controller.signal_pattern().count_nonzero()),
+        "recommendation_pairs": design and int(design.controller.recommendation_pattern().count_nonzero()),
+    }
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None

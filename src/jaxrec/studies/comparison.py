@@ -1,0 +1,188 @@
+"""A scenario's designs side by side, against the best gain of all and against no feedback."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import jax
+
+from jaxrec.errors import JaxrecError, JaxrecWarning
+from jaxrec.simulation.simulate import simulate
+from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.studies.scenario import EXACT_STATES, Scenario
+from jaxrec.synthesis.design import Design, Status
+from jaxrec.synthesis.evaluation import exact_cost
+from jaxrec.synthesis.synthesize import _WITH_DISTURBANCE, synthesize
+
+REFERENCES = ("riccati", "feedforward")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What came of one method. Whatever could not be computed is None.
+
+    Attributes:
+        design: None if the method failed, and `error` then says why.
+        seconds: the time of the synthesis, with compilation.
+        disturbed: whether bound and cost are for the scenario's B0 and not the identity.
+        relative_cost: the cost over that of each of `REFERENCES`, for the same B0.
+    """
+
+    design: Design | None
+    seconds: float
+    error: Exception | None = None
+    disturbed: bool = False
+    exact_cost: float | None = None
+    relative_cost: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    trajectory: Trajectory | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.design is not None and bool(self.design.converged)
+
+    @property
+    def bound(self) -> float | None:
+        return None if self.design is None or self.design.bound is None else float(self.design.bound)
+
+    @property
+    def status(self) -> str:
+        """How the method ended, in words."""
+        if self.design is None:
+            return f"failed: {_describe(self.error)}"
+        return Status(int(self.design.status)).reason
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Everything that was computed for a scenario.
+
+    Attributes:
+        outcomes: one for each of the scenario's methods, in their order.
+        references: those of `REFERENCES` that the scenario did not ask for, if the size allowed them.
+        uncontrolled: the opinions with no intervention.
+        warnings: the caveats and failures met on the way.
+    """
+
+    scenario: Scenario
+    outcomes: Mapping[str, Outcome]
+    references: Mapping[str, Outcome]
+    uncontrolled: Trajectory | None
+    warnings: tuple[str, ...]
+
+
+def compare(
+    scenario: Scenario,
+    on_step: Callable[[str], None] = lambda step: None,
+    on_warning: Callable[[str], None] = lambda message: None,
+) -> Comparison:
+    """Designs, costs and simulates each method. A step that fails is recorded, and spoils no other.
+
+    Args:
+        on_step, on_warning: told of each step as it begins, and of each caveat as it arises.
+    """
+    steps = _Steps(scenario, on_step, on_warning)
+    outcomes = {method: steps.design(method) for method in scenario.methods}
+    if all(outcome.design is None for outcome in outcomes.values()):
+        return Comparison(scenario, outcomes, {}, None, tuple(steps.warnings))
+    if scenario.problem.states <= EXACT_STATES:
+        outcomes |= {method: steps.design(method) for method in REFERENCES if method not in outcomes}
+        outcomes = steps.with_costs(outcomes)
+    else:
+        steps.warn(f"Exact costs are left out, since the problem has more than {EXACT_STATES:,} states.")
+    references = {method: outcomes.pop(method) for method in list(outcomes) if method not in scenario.methods}
+    for method, outcome in outcomes.items():
+        if outcome.design is not None:
+            outcomes[method] = dataclasses.replace(outcome, trajectory=steps.simulate(outcome.design))
+    uncontrolled = steps.simulate(None)
+    return Comparison(scenario, outcomes, references, uncontrolled, tuple(steps.warnings))
+
+
+class _Steps:
+    """The parts of a comparison, each announced, and each shielded from the others' failures."""
+
+    def __init__(
+        self, scenario: Scenario, on_step: Callable[[str], None], on_warning: Callable[[str], None]
+    ) -> None:
+        self.scenario, self._on_step, self._on_warning = scenario, on_step, on_warning
+        self.warnings: list[str] = []
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._on_warning(message)
+
+    def design(self, method: str) -> Outcome:
+        scenario, start = self.scenario, time.perf_counter()
+        disturbance = scenario.disturbance if method in _WITH_DISTURBANCE else None
+        with self._step(f"Designing {method}") as errors:
+            design = synthesize(
+                scenario.problem,
+                scenario.structure,
+                scenario.weights,
+                method=method,
+                solver=scenario.solver,
+                disturbance=disturbance,
+            )
+            jax.block_until_ready(design)
+            if design.solver not in (None, scenario.solver):
+                self.warn(
+                    f"{method} was solved with {design.solver}, since {scenario.solver} cannot solve it."
+                )
+            return Outcome(design, time.perf_counter() - start, disturbed=disturbance is not None)
+        return Outcome(None, time.perf_counter() - start, errors[0])
+
+    def with_costs(self, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
+        needed = dict.fromkeys(
+            (name, outcome.disturbed)
+            for method, outcome in outcomes.items()
+            for name in (method, *REFERENCES)
+        )
+        costs = {(method, disturbed): self._cost(outcomes[method], disturbed) for method, disturbed in needed}
+        costed = {}
+        for method, outcome in outcomes.items():
+            cost = costs[method, outcome.disturbed]
+            relative = {
+                reference: cost / base
+                for reference in REFERENCES
+                if cost is not None and (base := costs[reference, outcome.disturbed]) and math.isfinite(base)
+            }
+            costed[method] = dataclasses.replace(outcome, exact_cost=cost, relative_cost=relative)
+        return costed
+
+    def simulate(self, design: Design | None) -> Trajectory | None:
+        scenario, controller = self.scenario, None if design is None else design.controller
+        with self._step(f"Simulating {'no intervention' if design is None else design.method}"):
+            return jax.block_until_ready(
+                simulate(scenario.problem, controller, horizon=scenario.horizon, samples=scenario.samples)
+            )
+        return None
+
+    def _cost(self, outcome: Outcome, disturbed: bool) -> float | None:
+        if outcome.design is not None:
+            disturbance = self.scenario.disturbance if disturbed else None
+            with self._step(f"Computing the cost of {outcome.design.method}"):
+                return float(exact_cost(self.scenario.problem, outcome.design.controller, disturbance))
+        return None
+
+    @contextmanager
+    def _step(self, step: str) -> Iterator[list[Exception]]:
+        self._on_step(step)
+        errors: list[Exception] = []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxrecWarning)
+            try:
+                yield errors
+            except Exception as error:  # solvers and XLA raise their own kinds, as when memory runs out
+                errors.append(error)
+        for warning in caught:
+            self.warn(str(warning.message))
+        for failure in errors:
+            self.warn(f"{step} failed: {_describe(failure)}")
+
+
+def _describe(error: Exception | None) -> str:
+    return str(error) if isinstance(error, JaxrecError) else f"{type(error).__name__}: {error}"
