@@ -33,7 +33,7 @@ class CvxpySolver(AbstractSolver):
         backend: `clarabel`, an interior-point method that copes with bad scaling but is slow on large
             blocks and clusters; `scs`, a first-order method; or `auto`, which chooses by their size.
         tolerance: the backend's tolerance on its residuals and duality gap.
-        steps: the most iterations; by default 200 for Clarabel and 50,000 for SCS.
+        max_steps: the most iterations; by default 200 for Clarabel and 50,000 for SCS.
     """
 
     name: ClassVar[str] = "cvxpy"
@@ -41,15 +41,15 @@ class CvxpySolver(AbstractSolver):
 
     backend: Literal["auto", "clarabel", "scs"] = eqx.field(static=True, default="auto")
     tolerance: float = eqx.field(static=True, default=1e-7)
-    steps: int | None = eqx.field(static=True, default=None)
+    max_steps: int | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         if self.backend not in BACKENDS:
             raise InputError(f"backend must be one of {', '.join(BACKENDS)}, not {self.backend!r}.")
         if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise InputError(f"tolerance must be a number between 0 and 1, not {self.tolerance!r}.")
-        if self.steps is not None and not (isinstance(self.steps, Integral) and self.steps > 0):
-            raise InputError(f"steps must be a positive whole number, not {self.steps!r}.")
+        if self.max_steps is not None and not (isinstance(self.max_steps, Integral) and self.max_steps > 0):
+            raise InputError(f"max_steps must be a positive whole number, not {self.max_steps!r}.")
 
     def solve(self, program: Program, warm: Any = None) -> Solution:
         """Solves afresh, whatever `warm` is, so that no answer depends on an earlier one."""
@@ -81,7 +81,7 @@ class CvxpySolver(AbstractSolver):
 
     def run(self, problem: cp.Problem, backend: str) -> tuple[bool, int]:
         """Solves in place. Returns whether the tolerance was met, and the iterations taken."""
-        steps, tolerance = int(self.steps or _DEFAULT_STEPS[backend]), self.tolerance
+        steps, tolerance = int(self.max_steps or _DEFAULT_STEPS[backend]), self.tolerance
         if backend == "scs":
             options = {"max_iters": steps, "eps_abs": tolerance, "eps_rel": tolerance}
         else:
