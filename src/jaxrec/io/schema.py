@@ -139,7 +139,7 @@ def validate(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
 
 
 def _flatten(document: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for section, keys in document.items():
         if isinstance(keys, dict):
             flat |= {f"{section}.{name}": value for name, value in keys.items()}
