@@ -91,7 +91,7 @@ def test_a_singular_disturbance_of_any_size_gets_a_true_bound(size):
     B0 = size * np.array([1, 0, 0, 0, 2, 0, 0, 0.0])[:, None]
     design = jaxrec.synthesize(problem, structure, method="h2", solver="cvxpy", disturbance=B0)
     unit = jaxrec.synthesize(problem, structure, method="h2", solver="cvxpy", disturbance=B0 / size)
-    reduced, K = problem.reduced(), np.asarray(design.controller.gain.dense())
+    reduced, K = problem.reduced(), np.asarray(design.controller.gain)
     A, Q, R = (matrix.to_scipy().toarray() for matrix in (reduced.A, reduced.Q, reduced.R))
     S = scipy.linalg.solve_continuous_lyapunov((A - K).T, -Q - K.T @ R @ K)
     assert design.converged

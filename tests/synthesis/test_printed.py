@@ -57,7 +57,7 @@ def test_a_gain_that_is_needed_draws_no_warning():
         design = jaxrec.synthesize(
             problem.replace(polarization=200.0), structure, "neutral", method="h2-paper"
         )
-    assert np.abs(design.controller.gain.values).max() > 0.1
+    assert np.abs(design.controller.gain).max() > 0.1
 
 
 @pytest.mark.slow
