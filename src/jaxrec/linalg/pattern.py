@@ -80,7 +80,7 @@ def on_device(index: np.ndarray) -> Int[Array, "..."]:
     return jax.lax.optimization_barrier(jnp.asarray(index))
 
 
-def take(values: Array, index: Array, fill: float = 0.0) -> Array:
+def take(values: Array, index: Array | np.ndarray, fill: float = 0.0) -> Array:
     """`values[index]`, in which the index one past the end gives `fill`."""
     padded = jnp.concatenate([values, jnp.full((1, *values.shape[1:]), fill, values.dtype)])
     return padded.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -62,7 +62,7 @@ class SubsetIndex(eqx.Module):
 
     def split(self, tiles: Float[Array, "entries m m"]) -> tuple[Float[Array, "count d d"], ...]:
         """The submatrices of each batch, with zeros as padding."""
-        return tuple(join_tiles(take(tiles, jnp.asarray(pairs))) for pairs in self.pairs)
+        return tuple(join_tiles(take(tiles, pairs)) for pairs in self.pairs)
 
     def padding(self, states: int) -> tuple[Float[Array, "count d d"], ...]:
         """Ones on the padded part of each diagonal: added to a submatrix, they keep it invertible."""

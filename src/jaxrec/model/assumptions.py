@@ -70,8 +70,8 @@ def _check_coupling(C: np.ndarray) -> None:
     unstable = eigenvalues[~at_one & (eigenvalues.real >= 1)]
     if len(unstable):
         raise AssumptionError(
-            f"{assumption}: it has the eigenvalue {np.real_if_close(unstable[0]):.6g}, and each must be 1 or have "
-            "a real part below 1. Non-negative rows that sum to 1 always do."
+            f"{assumption}: it has the eigenvalue {np.real_if_close(unstable[0]):.6g}, and each "
+            "must be 1 or have a real part below 1. Non-negative rows that sum to 1 always do."
         )
     outside = (np.abs(C) > 1 + 1e-12) | (np.diag(np.diag(C)) < 0)
     if outside.any():
@@ -82,8 +82,8 @@ def _check_coupling(C: np.ndarray) -> None:
         )
     if len(C) - np.linalg.matrix_rank(C - np.eye(len(C)), 10 * _EIGENVALUE_TOLERANCE) < at_one.sum():
         raise AssumptionError(
-            f"{assumption}: its repeated eigenvalue 1 is not semisimple, so topics drift apart without bound. "
-            "Non-negative rows that sum to 1 avoid this."
+            f"{assumption}: its repeated eigenvalue 1 is not semisimple, so topics drift apart without "
+            "bound. Non-negative rows that sum to 1 avoid this."
         )
     if not at_one.any():
         warnings.warn(
@@ -101,10 +101,12 @@ def _check_convexity(dynamics: Dynamics, cost: Cost, groups: Partition) -> None:
     limits = 2 * (np.sqrt(state * effort) - w["mismatch"])
     # Coherence only adds to R, so a group whose entries are all within their own limits is convex.
     agents, topics = np.nonzero(w["engagement"] >= limits)
-    adjacency = dynamics.network.to_scipy() if len(agents) else None
+    if not len(agents):
+        return
+    adjacency = dynamics.network.to_scipy()
     for group, topic in dict.fromkeys(zip(groups.index[agents].tolist(), topics.tolist(), strict=True)):
         members = np.flatnonzero(groups.index == group)
-        ties = adjacency[members][:, members].toarray()  # type: ignore[index]
+        ties = adjacency[members][:, members].toarray()
         ties = float(cost.coherence) * (ties + ties.T) / 2
         R = np.diag(effort[members, topic] + ties.sum(1)) - ties
         engagement = w["engagement"][members, topic]
@@ -113,8 +115,9 @@ def _check_convexity(dynamics: Dynamics, cost: Cost, groups: Partition) -> None:
             worst = np.argmax(engagement / limits[members, topic])
             raise AssumptionError(
                 "The cost breaks the assumption that it is strictly convex (Q̃ ≻ 0): engagement is "
-                f"{engagement[worst]:g} for agent {dynamics.network.agents[members[worst]]!r} on topic {topic + 1}, "
-                f"and with the other weights it must lie in [0, {factor * engagement[worst]:.5g}). "
+                f"{engagement[worst]:g} for agent {dynamics.network.agents[members[worst]]!r} on topic "
+                f"{topic + 1}, and with the other weights it must lie in "
+                f"[0, {factor * engagement[worst]:.5g}). "
                 "Lower engagement, or raise polarization, deviation or effort."
             )
 

@@ -135,11 +135,15 @@ def _as_sparse(graph: Any) -> scipy.sparse.coo_array:
             "and vary its weights inside with problem.replace(edge_weights=...)."
         )
     try:
-        matrix = graph if scipy.sparse.issparse(graph) else np.asarray(graph, float)
+        matrix = graph if scipy.sparse.issparse(graph) else np.asarray(graph)
+        matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float)
     except (TypeError, ValueError):
         raise InputError(
-            f"A network is a square array, a SciPy sparse matrix or a NetworkX graph, not {type(graph).__name__}."
+            "A network is a square array, a SciPy sparse matrix or a NetworkX graph, "
+            f"not {type(graph).__name__}."
         ) from None
+    if matrix.dtype.kind == "c":
+        raise InputError("An adjacency matrix must hold real numbers, not complex ones.")
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise InputError(
             f"An adjacency matrix must be square and not empty, but its shape is {matrix.shape}."

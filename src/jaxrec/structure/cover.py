@@ -64,7 +64,7 @@ class Cover(Frozen):
         sizes = np.diff(self.incidence.indptr)
         require_memory(
             60 * np.sum(sizes.astype(float) ** 2),
-            f"A cover whose largest cluster has {sizes.max():,} blocks",
+            f"A cover whose largest cluster has {sizes.max(initial=0):,} blocks",
             "Use clusters = 'edges'.",
         )
         later = self.incidence.indptr[1:][self.member_cluster] - np.arange(self.incidence.nnz) - 1

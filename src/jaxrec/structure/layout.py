@@ -39,10 +39,8 @@ class Layout(eqx.Module):
 
     def shares(self, topics: int) -> Batches:
         """W_ℓ for neutral weights."""
-        return tuple(
-            _by_state(take(1 / self.index.multiplicity.astype(float), pairs), topics)
-            for pairs in self.index.pairs
-        )  # type: ignore[arg-type]
+        share = 1 / jnp.asarray(self.index.multiplicity, float)
+        return tuple(_by_state(take(share, pairs), topics) for pairs in self.index.pairs)
 
     def weights(self, weights: Weights, topics: int) -> Batches:
         """W_ℓ, from normalized weights. Blocks that are not linked share their entries equally."""
@@ -67,7 +65,7 @@ def layout_of(structure: Structure) -> Layout:
         beta = cover.member_position(clusters[:, None, None], a)
         weight_index.append(np.where((a == b) & (a < len(structure.blocks)), beta, index).astype(np.int32))
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, Layout(structure, subsets.index(), tuple(weight_index)))  # type: ignore[arg-type]
+        return Layout(structure, *jax.tree.map(jnp.asarray, (subsets.index(), tuple(weight_index))))
 
 
 def _by_state(by_agent: Array, topics: int) -> Array:

@@ -109,8 +109,8 @@ def _check_groups_are_whole(problem: Problem, blocks: Partition) -> None:
         group = groups.index[apart[0]]
         first, second = problem.agents[apart[0]], problem.agents[representative[group]]
         raise InputError(
-            f"The blocks divide the exposure group {groups.labels[group]!r}: its agents {first!r} and {second!r} "
-            "are in different blocks. Make each block a union of whole groups."
+            f"The blocks divide the exposure group {groups.labels[group]!r}: its agents {first!r} and "
+            f"{second!r} are in different blocks. Make each block a union of whole groups."
         )
 
 

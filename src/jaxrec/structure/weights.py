@@ -55,9 +55,10 @@ class Weights(eqx.Module):
         if is_concrete(weights):
             for name, values, owner in weights._by_owner(structure.cover):
                 sums = np.bincount(owner, values)
-                for wrong in np.flatnonzero(np.abs(sums - 1) > _SUM_TOLERANCE):
+                for wrong in np.flatnonzero(np.abs(sums - 1) > _SUM_TOLERANCE).tolist():
+                    culprit = _describe(structure.cover, name, wrong)
                     raise InputError(
-                        f"{name} must sum to 1 over the clusters of {_describe(structure.cover, name, wrong)}, "
+                        f"{name} must sum to 1 over the clusters of {culprit}, "
                         f"but sums to {sums[wrong]:.8g}. Divide its entries by that sum."
                     )
         return weights
@@ -137,4 +138,5 @@ def _shares(values: Array, owner: np.ndarray, owners: int) -> Array:
 def _describe(cover: Cover, name: str, owner: int) -> str:
     if name == "beta":
         return f"block {cover.labels[owner]!r}"
-    return f"the link between blocks {cover.labels[cover.links.rows[owner]]!r} and {cover.labels[cover.links.cols[owner]]!r}"
+    a, b = cover.labels[cover.links.rows[owner]], cover.labels[cover.links.cols[owner]]
+    return f"the link between blocks {a!r} and {b!r}"

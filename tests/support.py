@@ -1,0 +1,134 @@
+"""Small seeded problems, and their matrices built densely from the equations as printed."""
+
+import json
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.sparse
+
+import jaxrec
+from jaxrec.model.cost import ENTRYWISE_TERMS
+
+REFERENCE = Path(__file__).parent / "reference"
+EXPECTED = json.loads((REFERENCE / "expected.json").read_text())
+SYMMETRIC_COUPLING = np.array([[0.7, 0.2, 0.1], [0.2, 0.6, 0.2], [0.1, 0.2, 0.7]])
+GENERAL_COUPLING = np.array([[0.9, -0.1], [-0.6, 0.4]])
+
+
+@cache
+def reference_problem(name):
+    """`paper`, `karate` or `general`, built from its tables without the scenario reader."""
+    general = name == "general"
+    folder = (REFERENCE if general else Path(jaxrec.__file__).parent / "io" / "builtin") / name
+    edges, nodes = pd.read_csv(folder / "edges.csv"), pd.read_csv(folder / "nodes.csv")
+    graph = scipy.sparse.coo_array((edges.weight, (edges.source - 1, edges.target - 1)), (len(nodes),) * 2)
+
+    def by_topic(prefix):
+        return nodes.filter(regex=f"^{prefix}_").to_numpy()
+
+    return jaxrec.Problem(
+        jaxrec.Network(graph, agents=nodes.id.tolist()),
+        coupling=GENERAL_COUPLING if general else SYMMETRIC_COUPLING,
+        anchoring=nodes.anchoring.to_numpy(),
+        beliefs=by_topic("belief"),
+        initial=by_topic("initial"),
+        cost=jaxrec.Cost(**{term: by_topic(term) for term in ENTRYWISE_TERMS if general}),
+        groups=nodes.group.to_numpy(),
+    )
+
+
+def random_graph(agents, seed=0, followed=3):
+    """A directed, weighted adjacency matrix."""
+    rng = np.random.default_rng(seed)
+    graph = rng.uniform(0.2, 1, (agents, agents)) * (rng.random((agents, agents)) < followed / agents)
+    np.fill_diagonal(graph, 0)
+    return graph
+
+
+@cache
+def random_problem(agents=7, seed=0):
+    """A problem with no symmetry: directed, with weights by agent and topic, and interleaved groups."""
+    rng = np.random.default_rng(seed)
+    weights = {
+        term: getattr(jaxrec.Cost(), term) * rng.uniform(0.7, 1.3, (agents, 2)) for term in ENTRYWISE_TERMS
+    }
+    return jaxrec.Problem(
+        random_graph(agents, seed),
+        coupling=GENERAL_COUPLING,
+        anchoring=rng.uniform(0.2, 0.5, agents),
+        beliefs=rng.uniform(-1, 1, (agents, 2)),
+        initial=rng.uniform(-1, 1, (agents, 2)),
+        cost=jaxrec.Cost(**weights),
+        groups=np.arange(agents) % max(agents * 3 // 7, 1),
+    )
+
+
+def large_problem():
+    """Just too large for linear systems to be factorized."""
+    return random_problem(302)
+
+
+def random_controller(problem, seed=0):
+    """A dense, non-symmetric, stabilizing gain with an arbitrary offset."""
+    rng, size = np.random.default_rng(seed), problem.states
+    gain = 0.5 * np.eye(size) + 0.3 * rng.normal(size=(size, size)) / np.sqrt(size)
+    return jaxrec.Controller.from_gain(problem, gain, rng.normal(size=size) / 3)
+
+
+def printed(problem):
+    """The paper's matrices in NumPy. `A` and `Q` are the reduced ones, and `W` holds the diagonal weights."""
+    n, m = problem.initial.shape
+    graph, anchoring = problem.network.to_scipy().toarray(), np.diag(problem.dynamics.anchoring)
+    W = {
+        term: np.diag(np.broadcast_to(np.asarray(getattr(problem.cost, term)), (n, m)).ravel())
+        for term in ENTRYWISE_TERMS
+    }
+    C = np.asarray(problem.dynamics.coupling)
+    A_uz = np.kron(np.eye(n), C - np.eye(m)) - np.kron(np.diag(graph.sum(1)) - graph + anchoring, np.eye(m))
+    d = np.kron(anchoring, np.eye(m)) @ np.ravel(problem.dynamics.beliefs)
+    z_eq = -np.linalg.solve(A_uz, d)
+    ties = (graph + graph.T) / 2 * (problem.groups.index[:, None] == problem.groups.index)
+    F = float(problem.cost.coherence) * np.kron(np.diag(ties.sum(1)) - ties, np.eye(m))
+    N, R = -W["engagement"] / 2 - W["mismatch"], W["effort"] + F + W["mismatch"]
+    cross = np.linalg.solve(R, N)
+    Q = W["deviation"] + W["polarization"] + W["mismatch"] - N @ cross
+    A, c = A_uz - np.eye(n * m) - cross, -W["deviation"] @ z_eq
+    return SimpleNamespace(A_uz=A_uz, d=d, z_eq=z_eq, W=W, F=F, A=A, Q=Q, R=R, cross=cross, c=c)
+
+
+def printed_terms(model, z, w):
+    """The six terms of the stage cost, for stacked vectors."""
+    W = model.W
+    return {
+        "engagement": z @ W["engagement"] @ w,
+        "polarization": z @ W["polarization"] @ z,
+        "deviation": (z - model.z_eq) @ W["deviation"] @ (z - model.z_eq),
+        "effort": w @ W["effort"] @ w,
+        "coherence": w @ model.F @ w,
+        "mismatch": (z - w) @ W["mismatch"] @ (z - w),
+    }
+
+
+def cost_matrix(model, K):
+    """S(K), by SciPy."""
+    return scipy.linalg.solve_continuous_lyapunov((model.A - K).T, -(model.Q + K.T @ model.R @ K))
+
+
+def assert_close(actual, expected, tolerance=1e-10):
+    """Every entry agrees, relative to the largest expected one; NaN never does."""
+    expected = np.asarray(expected)
+    scale = np.abs(expected).max(initial=0)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+
+
+def assert_gradient(function, point, reference=None, tolerance=1e-6, step=1e-5):
+    """The gradient agrees with a central difference of `reference`, in a random direction."""
+    reference, point = reference or function, np.asarray(point, float)
+    direction = np.random.default_rng(0).normal(size=point.shape)
+    difference = (reference(point + step * direction) - reference(point - step * direction)) / (2 * step)
+    assert_close(np.vdot(jax.jit(jax.grad(function))(point), direction), difference, tolerance)
