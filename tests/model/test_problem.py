@@ -23,7 +23,7 @@ def test_dynamics_and_cost_terms_are_as_printed():
         model.A_uz @ z.ravel() + model.d + (w - z).ravel(),
     )
     assert_close(problem.dynamics.equilibrium().ravel(), model.z_eq)
-    terms = jax.jit(problem.cost_terms)(z, w, problem.dynamics.equilibrium())
+    terms = jax.jit(jaxrec.Problem.cost_terms)(problem, z, w, problem.dynamics.equilibrium())
     for name, value in printed_terms(model, z.ravel(), w.ravel()).items():
         assert_close(terms[name], value)
 
