@@ -9,7 +9,6 @@ from tests.support import (
     assert_close,
     assert_gradient,
     cost_matrix,
-    large_problem,
     printed,
     printed_terms,
     random_controller,
@@ -85,7 +84,7 @@ def test_large_weights_and_gains_take_few_steps():
 
 
 def test_a_large_stiff_network_is_solved_without_matrices():
-    problem = large_problem()
+    problem = random_problem(70)
     controller = jaxrec.Controller.from_gain(problem, scipy.sparse.eye_array(problem.states) / 2)
     assert assert_exact(stiffened(problem), controller).steps < 1000
 

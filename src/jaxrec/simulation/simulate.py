@@ -4,6 +4,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -75,8 +76,11 @@ def _trajectory(
     integrator: Integrator, loop: ClosedLoop, initial: Array, horizon: Array, samples: int
 ) -> Trajectory:
     fractions = jnp.linspace(0, 1, samples)
-    valid = jnp.isfinite(horizon) & (horizon > 0)
+    # A member of a batch that cannot start gets no time, or it would hold the others for `max_steps`.
+    valid = jnp.isfinite(horizon) & (horizon > 0) & jnp.isfinite(loop.rates(initial)[1]).all()
+    valid &= jnp.isfinite(loop.fastest_rate())
     result = integrator(loop, initial, jnp.where(valid, horizon, 0) * fractions)
+    result = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if x.ndim else x, result)
     energy, *costs = result.integrals.T
     status = jnp.where(loop.settles, Status.SUCCESS.value, Status.UNSOLVED.value)
     return Trajectory(
