@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrec.errors import InputError
+from jaxrec.linalg.dense import one_at_a_time
 
 Square = Float[Array, "n n"]
 Scalar = Float[Array, ""]
@@ -75,7 +76,7 @@ def cayley_shift(matrix: Square) -> tuple[Scalar, Scalar]:
     γ is the geometric mean of the eigenvalues' moduli, which treats fast and slow modes alike. Neither
     result depends on the units of the states. A singular matrix is allowed no steps.
     """
-    shift = jnp.exp(jnp.linalg.slogdet(matrix)[1] / len(matrix))
+    shift = jnp.exp(one_at_a_time(lambda one: jnp.linalg.slogdet(one)[1])(matrix) / len(matrix))
     relative = matrix / shift
     spread = jnp.sqrt(jnp.maximum(1, jnp.max(jnp.sum(jnp.abs(relative * relative.T), axis=1))))
     return shift, -jnp.log2(spread * epsilon(matrix) ** 0.9)

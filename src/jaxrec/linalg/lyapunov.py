@@ -12,6 +12,7 @@ from jaxrec._tracing import is_concrete
 from jaxrec.errors import AssumptionError, ConvergenceError
 from jaxrec.linalg import _doubling as doubling
 from jaxrec.linalg._doubling import Scalar, Square
+from jaxrec.linalg.dense import invert
 
 _MAX_PASSES = 4
 
@@ -42,7 +43,7 @@ def _solve(A: Square, M: Square) -> Square:
     with doubling.full_precision():
         fixed = jax.lax.stop_gradient(A)
         shift, max_steps = doubling.cayley_shift(fixed)
-        resolvent = jnp.linalg.inv(fixed - shift * jnp.eye(len(A), dtype=A.dtype))
+        resolvent = invert(fixed - shift * jnp.eye(len(A), dtype=A.dtype))
         return jax.lax.custom_linear_solve(
             lambda S: -(A.T @ S + S @ A),
             M,

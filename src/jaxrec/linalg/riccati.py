@@ -1,5 +1,6 @@
 """The continuous algebraic Riccati equation, by a Cayley transform and structure-preserving doubling."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxrec._tracing import is_concrete
 from jaxrec.linalg import _doubling as doubling
 from jaxrec.linalg import _riccati_checks as checks
 from jaxrec.linalg._doubling import Scalar, Square, symmetric_part
+from jaxrec.linalg.dense import cholesky, invert, one_at_a_time, solve
 from jaxrec.linalg.lyapunov import lyapunov
 
 _MAX_PASSES = 6
@@ -70,7 +72,7 @@ def _stabilizing_solution(A: Square, B: Array, Q: Square, R: Array) -> tuple[Squ
     valid = checks.is_symmetric(Q) & checks.is_symmetric(R)
     Q = jnp.where(valid, symmetric_part(Q), jnp.nan)
     with doubling.full_precision():
-        F = solve_triangular(jnp.linalg.cholesky(R), B.T, lower=True)
+        F = one_at_a_time(partial(solve_triangular, lower=True))(cholesky(symmetric_part(R)), B.T)
         G = F.T @ F
         shift, max_steps = doubling.cayley_shift(jnp.block([[A, -G], [-Q, -A.T]]))
         # From zero, doubling diverges on unstable modes that Q does not see. From P ≻ 0 it does not.
@@ -111,7 +113,7 @@ def _differentiate(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> t
     dA, dB, dQ, dR = tangents
     P, doubt = _stabilizing_solution(*primals)
     with doubling.full_precision():
-        K = jnp.linalg.solve(symmetric_part(R), B.T @ P)
+        K = solve(symmetric_part(R), B.T @ P)
         dP = lyapunov(A - B @ K, symmetric_part(2 * P @ (dA - dB @ K) + dQ + K.T @ dR @ K))
     return (P, doubt), (dP, np.zeros((), jax.dtypes.float0))
 
@@ -127,7 +129,7 @@ def _double(A: Square, G: Square, Q: Square, shift: Scalar, max_steps: Scalar) -
 
     def double(state: State) -> State:
         E, G, H, step = state
-        inverse = jnp.linalg.inv(identity + G @ H)
+        inverse = invert(identity + G @ H)
         damped = inverse @ E
         G = symmetric_part(G + E @ (inverse @ G) @ E.T)
         H = symmetric_part(H + E.T @ (H @ damped))
@@ -135,7 +137,7 @@ def _double(A: Square, G: Square, Q: Square, shift: Scalar, max_steps: Scalar) -
 
     # Inverted whole, since A − γI alone is singular when an unstable eigenvalue meets the shift.
     shifted = A - shift * identity
-    cayley = 2 * shift * jnp.linalg.inv(jnp.block([[shifted, -G], [Q, shifted.T]]))
+    cayley = 2 * shift * invert(jnp.block([[shifted, -G], [Q, shifted.T]]))
     G, H = symmetric_part(cayley[:n, n:]), symmetric_part(-cayley[n:, :n])
     start = (identity + cayley[:n, :n], G, H, jnp.array(0))
     E, _, H, steps = jax.lax.while_loop(

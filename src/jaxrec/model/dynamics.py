@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import TiledMatrix
@@ -62,9 +63,7 @@ class Dynamics(eqx.Module):
         """z_eq, where opinions settle with no intervention."""
         if self.beliefs.size > DENSE_STATES:
             return solve_sparse(self.drift, -self.forcing, self.drift_diagonal())
-        return jnp.linalg.solve(self.drift_matrix().dense(), -self.forcing.ravel()).reshape(
-            self.beliefs.shape
-        )
+        return solve(self.drift_matrix().dense(), -self.forcing.ravel()).reshape(self.beliefs.shape)
 
 
 @lru_cache(maxsize=8)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxrec.linalg.dense import invert
 from jaxrec.linalg.krylov import Operator, solve_sparse
 from jaxrec.simulation.loop import ClosedLoop, State
 
@@ -105,8 +106,8 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             )
         basis = jnp.eye(diagonal.size, dtype=diagonal.dtype)
         columns = jax.vmap(lambda unit: shifted(unit.reshape(diagonal.shape)).ravel(), out_axes=1)(basis)
-        factors = jax.scipy.linalg.lu_factor(columns)
-        return lambda rhs: jax.scipy.linalg.lu_solve(factors, rhs.ravel()).reshape(rhs.shape)
+        inverse = invert(columns)
+        return lambda rhs: (inverse @ rhs.ravel()).reshape(rhs.shape)
 
 
 def _table(rows: tuple, like: Array) -> Array:

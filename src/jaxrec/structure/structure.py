@@ -89,6 +89,11 @@ class Structure(Frozen):
     @cached_property
     def subsets(self) -> Subsets:
         """The clusters as sets of agents, batched by size."""
+        require_memory(
+            100 * np.sum(self.cluster_sizes.astype(float) ** 2),
+            f"A cover with clusters of up to {self.cluster_sizes.max():,} agents",
+            "Use smaller blocks, or clusters = 'edges'.",
+        )
         return Subsets(scipy.sparse.csr_array(self.cover.incidence @ self.blocks.incidence))
 
     def check_fits(self, problem: Problem) -> None:

@@ -16,7 +16,7 @@ from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.studies.scenario import EXACT_STATES, Scenario
 from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.evaluation import exact_cost
-from jaxrec.synthesis.synthesize import _WITH_DISTURBANCE, synthesize
+from jaxrec.synthesis.synthesize import H2_METHODS, synthesize
 
 REFERENCES = ("riccati", "feedforward")
 
@@ -117,7 +117,7 @@ class _Steps:
 
     def design(self, method: str) -> Outcome:
         scenario, start = self.scenario, time.perf_counter()
-        disturbance = scenario.disturbance if method in _WITH_DISTURBANCE else None
+        disturbance = scenario.disturbance if method in H2_METHODS else None
         with self._step(f"Designing {method}") as errors:
             design = synthesize(
                 scenario.problem,

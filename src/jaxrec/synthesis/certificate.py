@@ -14,6 +14,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxrec.linalg.batched import inverse, is_positive_definite
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.dynamics import DENSE_STATES
@@ -113,7 +114,7 @@ def _evaluate(
     drift, Y = A @ X, K @ X
     if kind == "dissipativity":
         supply = X @ Q @ X + Y.mT @ R @ Y
-        bound = jnp.sum(share * jnp.linalg.inv(X + padding) * jnp.eye(X.shape[-1]))
+        bound = jnp.sum(share * inverse(X + padding) * jnp.eye(X.shape[-1]))
     else:
         supply = W
         bound = jnp.sum(share * (Q * X + (R @ K) * Y))
@@ -132,7 +133,7 @@ def _definite(matrix: Array) -> Bool[Array, ""]:
         jnp.abs(matrix - matrix.mT)
         <= jnp.finfo(matrix.dtype).eps ** 0.75 * scale[..., None] * scale[..., None, :]
     )
-    return jnp.all(symmetric) & jnp.all(jnp.isfinite(jnp.linalg.cholesky(matrix)))
+    return jnp.all(symmetric) & is_positive_definite(matrix)
 
 
 def _lies_on(matrix: Matrix, pattern: Pattern) -> Bool[Array, ""]:

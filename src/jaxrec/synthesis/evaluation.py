@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
+from jaxrec.linalg.dense import solve
 from jaxrec.linalg.lyapunov import lyapunov
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model import arguments
@@ -92,5 +93,5 @@ def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Ar
     rest = closed_loop_equilibrium(problem, controller).ravel()
     g = Q @ rest + reduced.linear_cost().ravel() + K.T @ R @ (K @ rest + controller.offset)
     start = initial.ravel() - rest
-    cost = start @ lyapunov(closed, Q + K.T @ R @ K) @ start - 2 * jnp.linalg.solve(closed.T, g) @ start
+    cost = start @ lyapunov(closed, Q + K.T @ R @ K) @ start - 2 * solve(closed.T, g) @ start
     return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)

@@ -1,5 +1,6 @@
 """From a problem to a checked certificate: build the inequalities, solve, repair, check."""
 
+import dataclasses
 from functools import partial
 from typing import Any
 
@@ -16,7 +17,7 @@ from jaxrec.model.problem import Problem
 from jaxrec.structure.layout import Batches, Layout
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.certificate import Certificate, check_certificate
-from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution, build_program
+from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution, build_program, is_free
 from jaxrec.synthesis.repair import repair
 
 
@@ -47,27 +48,31 @@ class LMI(eqx.Module):
     layout: Layout
     solver: AbstractSolver
     excitation: Matrix | None = None
+    plan: Any = None
 
     def solve(self, problem: Problem, weights: Weights | FreeWeights) -> Candidate:
         """Solves by topic modes where that is possible."""
         if not self.solver.traceable:
-            return self.solve_whole(problem, weights)
-        modal = _modal_candidate if self._excites_topics_alike() else _whole_candidate
-        return by_modes(modal, _whole_candidate, problem, self, weights)
+            return self.planned(problem.topics, weights).solve_as_planned(problem, weights)
+        return by_modes(_by_modes if self._excites_topics_alike() else _whole, _whole, problem, self, weights)
 
     def uses_modes(self, problem: Problem) -> bool:
         """Whether `solve` is known, without tracing, to work by topic modes."""
         return self.solver.traceable and is_separable(problem) and self._excites_topics_alike()
 
-    def solve_whole(self, problem: Problem, weights: Weights | FreeWeights, warm: Any = None) -> Candidate:
-        program = build_program(problem, self.layout, weights, self.kind, self.excitation)
-        return read_solution(program, self.solver.solve(program, warm))
+    def planned(self, topics: int, weights: Weights | FreeWeights) -> "LMI":
+        """The design ready for `solve_as_planned`: on all topics, or with 1, on a topic mode."""
+        structure, excitation = self.layout.structure, self.excitation
+        if topics == 1 and isinstance(excitation, TiledMatrix):
+            excitation = TiledMatrix(excitation.pattern, excitation.values[:, :1])
+        plan = self.solver.plan(structure, topics, self.kind, is_free(structure, weights))
+        return LMI(self.kind, self.layout, self.solver, excitation, plan)
 
-    def one_topic(self) -> "LMI":
-        """The design that each topic mode solves."""
-        return LMI(
-            self.kind, self.layout, self.solver, jax.tree.map(lambda values: values[:, :1], self.excitation)
-        )
+    def solve_as_planned(
+        self, problem: Problem, weights: Weights | FreeWeights, warm: Any = None
+    ) -> Candidate:
+        program = build_program(problem, self.layout, weights, self.kind, self.excitation, self.plan)
+        return read_solution(program, self.solver.solve(program, warm))
 
     @eqx.filter_jit
     def certify(self, problem: Problem, weights: Weights | FreeWeights, candidate: Candidate) -> Certified:
@@ -117,19 +122,20 @@ def lift_candidate(problem: Problem, modes: Candidate) -> Candidate:
     return Candidate(gain, X, transfers, modes.converged.all(), modes.steps.max(), modes.state)
 
 
-def _without_state(candidate: Candidate) -> Candidate:
-    return Candidate(
-        candidate.gain, candidate.X, candidate.transfers, candidate.converged, candidate.steps, None
-    )
+def _whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
+    return _solve_whole(problem, lmi.planned(problem.topics, weights), weights)
+
+
+def _by_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
+    return _solve_modes(problem, lmi.planned(1, weights), weights)
 
 
 @eqx.filter_jit
-def _whole_candidate(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
-    return _without_state(lmi.solve_whole(problem, weights))
+def _solve_whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
+    # The two routes must return the same shapes, and their warm starts differ.
+    return dataclasses.replace(lmi.solve_as_planned(problem, weights), state=None)
 
 
 @eqx.filter_jit
-def _modal_candidate(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
-    return lift_candidate(
-        problem, map_modes(lambda mode: _whole_candidate(mode, lmi.one_topic(), weights), problem)
-    )
+def _solve_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
+    return lift_candidate(problem, map_modes(lambda mode: _solve_whole(mode, lmi, weights), problem))

@@ -19,6 +19,7 @@ from jaxrec.linalg.batched import Matrices, inverse, product, sym
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.problem import Problem
 from jaxrec.structure.layout import Layout
+from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 
 Kind = Literal["dissipativity", "h2"]
@@ -79,6 +80,7 @@ class Program(eqx.Module):
 
     Attributes:
         weights: β and θ, normalized; the neutral ones if the split is free.
+        plan: what the solver's `plan` gave.
     """
 
     kind: Kind = eqx.field(static=True)
@@ -87,6 +89,7 @@ class Program(eqx.Module):
     layout: Layout
     weights: Weights
     batches: tuple[Clusters, ...]
+    plan: Any = None
 
 
 class Solution(eqx.Module):
@@ -112,9 +115,18 @@ class AbstractSolver(eqx.Module):
     # Whether `solve` can be traced by jit and vmap, and so be run on topic modes.
     traceable: ClassVar[bool] = True
 
+    def plan(self, structure: Structure, topics: int, kind: Kind, free: bool) -> Any:
+        """Index arrays worked out on the host, which reach `solve` as arguments and not as constants."""
+        return None
+
     @abc.abstractmethod
     def solve(self, program: Program, warm: Any = None) -> Solution:
         """Solves the program, from the `state` of an earlier solution if one is given."""
+
+
+def is_free(structure: Structure, weights: Weights | FreeWeights) -> bool:
+    """Whether there is a split for the solver to choose: there is none if no clusters overlap."""
+    return isinstance(weights, FreeWeights) and len(structure.cover.member_block) > len(structure.blocks)
 
 
 @eqx.filter_jit
@@ -124,10 +136,11 @@ def build_program(
     weights: Weights | FreeWeights,
     kind: Kind,
     excitation: Matrix | None = None,
+    plan: Any = None,
 ) -> Program:
     """Gathers each cluster's data. `excitation` is B0 B0ᵀ, by default the identity."""
     reduced, structure, m = problem.reduced(), layout.structure, problem.topics
-    free = isinstance(weights, FreeWeights)
+    free = is_free(structure, weights)
     shares = layout.shares(m)
     weights = weights.normalized(structure) if isinstance(weights, Weights) else Weights.neutral(structure)
     if kind == "dissipativity":
@@ -149,4 +162,4 @@ def build_program(
         layout.split(decay),
     )
     batches = tuple(Clusters(kind, *batch) for batch in zip(*columns, strict=True))
-    return Program(kind, free and len(structure.cover) > 1, m, layout, weights, batches)
+    return Program(kind, free, m, layout, weights, batches, plan)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import on_device
 from jaxrec.linalg.sparse import Matrix
@@ -20,7 +21,7 @@ def steady_state(problem: Problem) -> Float[Array, "n m"]:
     if problem.states <= DENSE_STATES:
         A, Q, R = reduced.A.dense(), reduced.Q.dense(), reduced.R.dense()
         linear = reduced.linear_cost().ravel() + A.T @ (R @ forcing.ravel())
-        return jnp.linalg.solve(Q + A.T @ R @ A, -linear).reshape(forcing.shape)
+        return solve(Q + A.T @ R @ A, -linear).reshape(forcing.shape)
 
     def adjoint(vector: Array) -> Array:
         return jax.linear_transpose(reduced.drift, forcing)(reduced.R @ vector)[0]
@@ -47,7 +48,7 @@ def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[A
     dynamics, gain, cross = problem.dynamics, controller.feedback, controller.cross
     rhs = controller.offset.reshape(dynamics.beliefs.shape) - dynamics.forcing
     if problem.states <= DENSE_STATES:
-        return jnp.linalg.solve(closed_loop_matrix(problem, controller), rhs.ravel()).reshape(rhs.shape)
+        return solve(closed_loop_matrix(problem, controller), rhs.ravel()).reshape(rhs.shape)
     diagonal = dynamics.drift_diagonal() - 1 - cross.diagonal() - gain.diagonal()
     return solve_sparse(lambda z: dynamics.drift(z) - z - cross @ z - gain @ z, rhs, diagonal)
 

@@ -27,7 +27,7 @@ from jaxrec.synthesis.steady_state import settling_controller, steady_state
 LMI_METHODS = ("dissipativity", "h2")
 PRINTED_METHODS = ("dissipativity-paper", "h2-paper")
 METHODS = ("riccati", *LMI_METHODS, *PRINTED_METHODS, "feedforward", "truncated")
-_WITH_DISTURBANCE = ("h2", "h2-paper")
+H2_METHODS = ("h2", "h2-paper")
 
 
 def synthesize(
@@ -57,10 +57,8 @@ def synthesize(
         raise InputError(
             f"Expected a jaxrec.Problem, such as jaxrec.Problem(graph), not {type(problem).__name__}."
         )
-    if disturbance is not None and method not in _WITH_DISTURBANCE:
-        raise InputError(
-            f"{method} takes no disturbance. Leave it out, or use {' or '.join(_WITH_DISTURBANCE)}."
-        )
+    if disturbance is not None and method not in H2_METHODS:
+        raise InputError(f"{method} takes no disturbance. Leave it out, or use {' or '.join(H2_METHODS)}.")
     solver = resolve_solver(solver)
     if method in ("riccati", "feedforward"):
         return _reported(problem, _baseline(problem, None, method))

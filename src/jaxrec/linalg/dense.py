@@ -1,0 +1,92 @@
+"""Factorizations that are safe under `vmap` and on batches.
+
+On the CPU, jaxlib spreads a batched LAPACK call over XLA's thread pool and blocks until it is done.
+When as many such calls run at once as there are cores, none can finish: with two cores, two
+independent Cholesky factorizations hang for ever. A call on a single matrix never waits, so on the
+CPU these functions go through a batch one matrix at a time. Use them in place of `jnp.linalg`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Matrices = Float[Array, "*batch d d"]
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, which `vmap` turns into a loop on the CPU. It has no reverse derivative."""
+    looped = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
+
+    @looped.def_vmap
+    def over_batch(size: int, batched: list[bool], *arguments: Array) -> tuple[Any, Any]:
+        stacks = [
+            argument if has_axis else jnp.broadcast_to(argument, (size, *argument.shape))
+            for argument, has_axis in zip(arguments, batched, strict=True)
+        ]
+        result = jax.lax.platform_dependent(
+            *stacks,
+            cpu=lambda *stacks: jax.lax.map(lambda members: looped(*members), stacks),
+            default=jax.vmap(function),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return looped
+
+
+def over_leading_axes(function: Callable[[Array], Array], matrix: Matrices) -> Array:
+    """`function` of each matrix of a batch, safely."""
+    if matrix.ndim == 2:
+        return one_at_a_time(function)(matrix)
+    results = jax.vmap(one_at_a_time(function))(matrix.reshape(-1, *matrix.shape[-2:]))
+    return results.reshape(matrix.shape[:-2] + results.shape[1:])
+
+
+def cholesky(matrix: Matrices) -> Matrices:
+    """The lower factor, from the lower triangle; NaN unless positive definite. Not differentiable."""
+    return over_leading_axes(
+        partial(jax.lax.linalg.cholesky, symmetrize_input=False), jax.lax.stop_gradient(matrix)
+    )
+
+
+@jax.custom_jvp
+def invert(matrix: Matrices) -> Matrices:
+    """The inverse of any regular matrices."""
+    return over_leading_axes(jnp.linalg.inv, matrix)
+
+
+@invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = invert(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
+def lu_solver(matrix: Float[Array, "d d"]) -> Callable[..., Array]:
+    """Factorizes once, and gives a function of the right-hand side. Not differentiable."""
+    factors = one_at_a_time(jax.scipy.linalg.lu_factor)(jax.lax.stop_gradient(matrix))
+
+    def solve_with_factors(rhs: Array, transposed: bool = False) -> Array:
+        back = one_at_a_time(
+            lambda lu, pivots, b: jax.scipy.linalg.lu_solve((lu, pivots), b, int(transposed))
+        )
+        return back(*factors, rhs)
+
+    return solve_with_factors
+
+
+def cholesky_solver(matrix: Float[Array, "d d"]) -> Callable[[Array], Array]:
+    """Likewise, for a positive definite matrix."""
+    return partial(
+        one_at_a_time(lambda lower, b: jax.scipy.linalg.cho_solve((lower, True), b)), cholesky(matrix)
+    )
+
+
+def solve(matrix: Float[Array, "d d"], rhs: Array) -> Array:
+    """matrix⁻¹ · rhs, differentiably."""
+    back = lu_solver(matrix)
+    return jax.lax.custom_linear_solve(
+        lambda x: matrix @ x, rhs, lambda _, b: back(b), lambda _, b: back(b, True)
+    )

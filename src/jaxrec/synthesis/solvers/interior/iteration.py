@@ -1,0 +1,146 @@
+"""Mehrotra's predictor-corrector iteration, with the HKM direction, from an infeasible start."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec.linalg.batched import diagonal, diagonal_matrix, inverse, product, reach, sym
+from jaxrec.synthesis.program import Clusters, Point
+from jaxrec.synthesis.solvers.interior.lagrangian import Batches, Lagrangian, degree, inner
+from jaxrec.synthesis.solvers.interior.linearization import Linearization
+
+_SHORTEST_STEP = 1e-5
+# A full step that moves the slacks by less than this, relatively, ends far closer to the path.
+_OFF_CENTRE = 0.2
+# How much of the duality gap an iterative solve may leave in its residual.
+_INEXACTNESS = 1e-2
+# A warm start is mixed with this much of the cold one, to get it away from the boundary.
+_COLD_SHARE = 0.01
+
+
+class Iterate(eqx.Module):
+    """The unknowns, with the slacks S, their duals Z, and the estimates of Ỹ X⁻¹."""
+
+    vector: Float[Array, " unknowns"]
+    slacks: Batches
+    duals: Batches
+    ratios: Batches
+
+
+class Progress(eqx.Module):
+    iterate: Iterate
+    steps: Int[Array, ""]
+    gap: Float[Array, ""]
+    converged: Bool[Array, ""]
+    stuck: Bool[Array, ""]
+
+
+def minimize(
+    lagrangian: Lagrangian, tolerance: Array, max_steps: int, warm: Iterate | None = None
+) -> Progress:
+    """Finds the point of the central path whose relative duality gap is half the tolerance.
+
+    Ending on the path, and not just anywhere within the tolerance, makes the result a smooth function
+    of the data, so that its derivative is well defined even where the optimum is degenerate.
+    """
+    start = _cold_start(lagrangian)
+    if warm is not None:
+        start = jax.tree.map(lambda cold, old: _COLD_SHARE * cold + (1 - _COLD_SHARE) * old, start, warm)
+    return jax.lax.while_loop(
+        lambda progress: ~progress.converged & ~progress.stuck & (progress.steps < max_steps),
+        lambda progress: _step(lagrangian, progress, tolerance),
+        Progress(start, jnp.array(0), jnp.array(jnp.inf), jnp.array(False), jnp.array(False)),
+    )
+
+
+def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progress:
+    now, each = progress.iterate, jax.tree.map
+    near = lagrangian.linearize(now.vector, now.ratios)
+    objective, gap, order = (
+        sum(at.objective() for at in near),
+        inner(now.slacks, now.duals),
+        degree(now.slacks),
+    )
+    final_gap = tolerance * objective / 2
+    inverses = each(inverse, now.slacks)
+    infeasibility = tuple(at.clusters.slack(at.point) - S for at, S in zip(near, now.slacks, strict=True))
+    solve = lagrangian.newton(near, now.duals, inverses, gap / order)
+
+    def newton_step(carry: tuple, accurate: Array) -> tuple[tuple, None]:
+        target, predicted, _ = carry
+        second_order = each(product, predicted.duals, predicted.slacks)
+
+        def dual_after(slack_move: Array, Z: Array, T: Array, correction: Array) -> Array:
+            return target / order * T - sym(product(product(Z, slack_move) + correction, T)) / 2
+
+        pull = each(dual_after, infeasibility, now.duals, inverses, second_order)
+        allowed = _INEXACTNESS * jnp.where(accurate, target, gap)
+        direction, _ = solve(lagrangian.descent(now.vector, near, pull), allowed)
+        moves = lagrangian.points(direction)
+        slacks = each(jnp.add, infeasibility, tuple(map(Linearization.slack_change, near, moves)))
+        duals = each(jnp.subtract, each(dual_after, slacks, now.duals, inverses, second_order), now.duals)
+        move = Iterate(direction, slacks, duals, tuple(map(Linearization.ratio_change, near, moves)))
+        room = _room(now, move, near, moves)
+        # To first order the gap falls in proportion to the step, so a short one calls for more centring.
+        centring = jnp.clip(1 - room, 0.1, 1) ** 2
+        return (jnp.maximum(centring * gap, final_gap), move, room), None
+
+    # On arrival the predictor aims at the final gap too, so that the corrector only centres.
+    arrived = gap < 2 * final_gap
+    first = jnp.where(arrived, final_gap, 0.0), each(jnp.zeros_like, now), jnp.zeros(())
+    (_, move, room), _ = jax.lax.scan(newton_step, first, jnp.array([arrived, True]))
+    length = jnp.minimum(1, room * (0.9 + 0.09 * jnp.minimum(room, 1)))
+    stuck = ~((length > _SHORTEST_STEP) & jnp.isfinite(move.vector).all())
+    after = each(lambda value, change: jnp.where(stuck, value, value + length * change), now, move)
+    converged = arrived & (length == 1) & ~stuck
+    if lagrangian.unknowns.patch is None:
+        relative = each(product, inverses, move.slacks)
+        converged &= inner(relative, each(jnp.matrix_transpose, relative)) < _OFF_CENTRE**2
+    return Progress(after, progress.steps + 1, gap / objective, converged, stuck)
+
+
+def _room(
+    now: Iterate, move: Iterate, near: Sequence[Linearization], moves: Sequence[Point]
+) -> Float[Array, ""]:
+    """How far the iterate can move before S, Z or X loses definiteness."""
+    reaches = [
+        reach(jnp.stack([S, Z, at.point.X + at.clusters.padding]), jnp.stack([dS, dZ, moved.X]))
+        for S, Z, at, dS, dZ, moved in zip(
+            now.slacks, now.duals, near, move.slacks, move.duals, moves, strict=True
+        )
+    ]
+    return jnp.min(jnp.array(reaches))
+
+
+def _cold_start(lagrangian: Lagrangian) -> Iterate:
+    """Each state as if it were alone, with slacks as large as the terms that make them up."""
+    vector = jnp.zeros(lagrangian.unknowns.size)
+    slacks = []
+    for clusters, element in zip(lagrangian.batches, lagrangian.unknowns.elements, strict=True):
+        x, y = _lone_optimum(clusters)
+        for name, values in (("X", x), ("Y", y)):
+            if name in element.slots:
+                vector = vector.at[diagonal(element.slots[name])].set(values, mode="drop")
+        terms = sym(jnp.abs(clusters.A) * x[:, None, :] + diagonal_matrix(jnp.abs(y))) + jnp.abs(
+            clusters.constant
+        )
+        slacks.append(diagonal_matrix(jnp.sum(clusters.weight * terms, axis=-1)) + clusters.padding)
+    near = lagrangian.linearize(vector)
+    mu = 10 * sum(at.objective() for at in near) / degree(tuple(slacks))
+    duals = tuple(diagonal_matrix(mu / diagonal(slack)) for slack in slacks)
+    return Iterate(vector, tuple(slacks), duals, tuple(at.ratio for at in near))
+
+
+def _lone_optimum(clusters: Clusters) -> tuple[Array, Array]:
+    """The diagonals of X and Y from a scalar Riccati equation for each state."""
+    q, r = (diagonal(matrix + clusters.padding) for matrix in (clusters.Q, clusters.R))
+    decay = diagonal(clusters.decay)
+    rate = jnp.sqrt(decay**2 + q / r)
+    if clusters.kind == "dissipativity":
+        return (decay + rate) / q / 2, jnp.zeros_like(q)
+    excitation = -diagonal(clusters.constant)
+    x = jnp.maximum(excitation, 0.1 * jnp.where(excitation.max() > 0, excitation.max(), 1)) / rate
+    return x, (rate - decay) * x

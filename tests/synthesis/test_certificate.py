@@ -1,0 +1,48 @@
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxrec
+from jaxrec.synthesis.certificate import _check_by_cluster, _check_whole
+from jaxrec.synthesis.repair import repair
+from tests.support import assert_close
+
+by_cluster = eqx.filter_jit(lambda *arguments: _check_by_cluster(*arguments, arguments[-1].layout, 100))
+whole = eqx.filter_jit(lambda *arguments: _check_whole(*arguments, 100))
+
+
+@pytest.fixture(scope="module")
+def karate():
+    scenario = jaxrec.read_scenario("karate")
+    design = jaxrec.synthesize(scenario.problem, scenario.structure, "free")
+    return scenario.problem, design.controller.feedback, design.certificate
+
+
+def scaled(certificate, factor):
+    return eqx.tree_at(lambda old: old.X.values, certificate, factor * certificate.X.values)
+
+
+@pytest.mark.parametrize("check", [whole, by_cluster])
+def test_the_check_accepts_the_certificate_and_nothing_slightly_better(karate, check):
+    problem, gain, certificate = karate
+    holds, bound = check(problem, gain, certificate)
+    assert holds
+    assert_close(bound, np.trace(np.linalg.inv(certificate.X.dense())))
+    assert not check(problem, gain, scaled(certificate, 1.001))[0]
+    assert not check(problem, gain, scaled(certificate, -1.0))[0]
+    assert not check(problem, jax.tree.map(lambda values: 3 * values, gain), certificate)[0]
+
+
+def test_transfers_that_create_slack_are_not_believed(karate):
+    problem, gain, certificate = karate
+    generous = jax.tree.map(lambda moved: moved + 100 * np.eye(moved.shape[-1]), certificate.transfers)
+    forged = eqx.tree_at(lambda old: old.transfers, scaled(certificate, 1.001), generous)
+    assert not by_cluster(problem, gain, forged)[0]
+
+
+def test_repair_restores_an_infeasible_certificate_at_little_cost(karate):
+    problem, gain, certificate = karate
+    holds, bound = whole(problem, *repair(problem, gain, scaled(certificate, 1.0001)))
+    assert holds
+    assert_close(bound, whole(problem, gain, certificate)[1], 1e-3)
