@@ -105,7 +105,7 @@ def reach(matrix: Matrices, move: Matrices) -> Float[Array, ""]:
         def blocked(rung: Array) -> Array:
             return ~is_positive_definite(matrix + ladder[rung] * move) & (rung < len(ladder) - 1)
 
-        return ladder[jax.lax.while_loop(blocked, lambda rung: rung + 1, 0)]
+        return ladder[jax.lax.while_loop(blocked, lambda rung: rung + 1, jnp.array(0))]
     # The least eigenvalue of L⁻¹ move L⁻ᵀ.
     a, b, c = matrix[..., 0, 0], matrix[..., -1, 0], matrix[..., -1, -1]
     p, q, r = move[..., 0, 0], move[..., -1, 0], move[..., -1, -1]

@@ -89,7 +89,7 @@ def _check_by_cluster(
     ):
         slack = piece + share * charge - _rounding(jnp.abs(weight) * size + jnp.abs(piece), margin)
         holds &= _definite(X + padding) & _definite(slack + padding)
-    return holds, sum(bounds)
+    return holds, jnp.sum(jnp.array(bounds))
 
 
 def _matrices(problem: Problem, gain: Matrix, certificate: Certificate) -> tuple[Matrix, ...]:

@@ -21,7 +21,7 @@ def repair(problem: Problem, gain: TiledMatrix, certificate: Certificate) -> tup
 
     The amount counts as a constant in derivatives. If none suffices, the caller's check will fail.
     """
-    frozen_problem, *frozen = jax.lax.stop_gradient((problem, gain, certificate))
+    frozen_problem, frozen = jax.lax.stop_gradient((problem, (gain, certificate)))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         amount = jnp.where(state[0] < 0, 0.0, jnp.maximum(_GROWTH * state[0], _FIRST_NUDGE))

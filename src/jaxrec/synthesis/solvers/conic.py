@@ -127,7 +127,7 @@ class ConicForm(Frozen):
             else:
                 self.transfers.append(cp.Constant(np.zeros(movable.shape)))
             constraints.append(cp.PSD(cp.multiply(share, entries.cut(negated, cluster)) + self.transfers[-1]))
-        return [*constraints, sum(totals[1:], totals[0]) == 0] if totals else constraints
+        return [*constraints, sum(totals[1:], totals[0]) == 0] if totals else [*constraints]
 
 
 def conic_form(program: Program) -> ConicForm:

@@ -52,7 +52,7 @@ def factorize(unknowns: Unknowns, hessians: Sequence[Array], norm: Callable[[], 
     eliminated = [
         (element, part.root, part.mixed)
         for element, part in zip(elements, parts, strict=True)
-        if element.private
+        if part.root is not None and part.mixed is not None
     ]
 
     def solve(rhs: Array, goal: Array) -> tuple[Array, Array]:

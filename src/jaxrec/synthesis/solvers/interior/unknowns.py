@@ -59,9 +59,10 @@ class Element(eqx.Module):
     private_start: int = eqx.field(static=True)
 
     def point(self, vector: Array) -> Point:
-        return Point(
-            *(self.matrix(vector, name) if name in self.slots else None for name in ("X", "Y", "transfer"))
+        Y, transfer = (
+            self.matrix(vector, name) if name in self.slots else None for name in ("Y", "transfer")
         )
+        return Point(self.matrix(vector, "X"), Y, transfer)
 
     def matrix(self, vector: Array, name: str) -> Float[Array, "clusters d d"]:
         return take(vector, self.slots[name])
@@ -211,9 +212,8 @@ def _element(roles: list[_Role], batch: list, positions: list, d: int, start: in
         factor = (keys >= 0) * np.where((rows == cols) & (role.matrix != "Y"), 0.5, 1.0)
         alike = all((array == array[:1]).all() for array in (rows, cols))
         if keys.size:
-            families[role.shared].append(
-                Family(role.matrix, *((rows[:1], cols[:1]) if alike else (rows, cols)), factor)
-            )  # type: ignore[arg-type]
+            kept = 1 if alike else len(rows)
+            families[role.shared].append(Family(role.matrix, rows[:kept], cols[:kept], factor))
     index = np.concatenate(
         [position for role, position in zip(roles, positions, strict=True) if role.shared], axis=1
     )
