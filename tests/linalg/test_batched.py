@@ -30,7 +30,7 @@ def test_inverse_definiteness_and_reach(size):
 
 def test_no_batched_lapack_call_reaches_the_cpu():
     """Two of them at once hang a machine with two cores."""
-    matrices = definite(3, 20)
+    matrices = definite(3, 40)
     program = jax.jit(jax.vmap(lambda M: (dense.invert(M), dense.solve(M, M), batched.inverse(M[None]))))
     calls = [line for line in program.lower(matrices).as_text().splitlines() if "@lapack" in line]
     assert calls

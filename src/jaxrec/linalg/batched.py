@@ -14,10 +14,10 @@ _TINY = 8
 _REACHES = (1.1, 0.99, 0.95, 0.88, 0.8, 0.7, 0.55, 0.4, 0.28, 0.17, 0.1, 0.04, 0.01, 1e-3, 1e-4, 0.0)
 
 
-def product(left: Array, *others: Array) -> Array:
-    """The matrix product of the arguments."""
+def product(left: Array, *others: Array, tiny: bool = False) -> Array:
+    """The matrix product of the arguments. `tiny` says that the result is, however long the sums."""
     for right in others:
-        if left.shape[-1] > _TINY:
+        if left.shape[-1] > _TINY and not tiny:
             left = left @ right
         else:
             terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]

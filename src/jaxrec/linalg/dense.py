@@ -16,6 +16,9 @@ from jaxtyping import Array, Float
 
 Matrices = Float[Array, "*batch d d"]
 
+# jaxlib keeps a batch of under 2e5 operations on the calling thread, so one well below that is safe too.
+_UNSHARED_WORK = 6e4
+
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` of arrays, which `vmap` turns into a loop on the CPU. It has no reverse derivative."""
@@ -27,11 +30,14 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
             argument if has_axis else jnp.broadcast_to(argument, (size, *argument.shape))
             for argument, has_axis in zip(arguments, batched, strict=True)
         ]
-        result = jax.lax.platform_dependent(
-            *stacks,
-            cpu=lambda *stacks: jax.lax.map(lambda members: looped(*members), stacks),
-            default=jax.vmap(function),
-        )
+        if max(stack.size * max(stack.shape[1:][-2:]) for stack in stacks) < _UNSHARED_WORK:
+            result = one_at_a_time(jax.vmap(function))(*stacks)
+        else:
+            result = jax.lax.platform_dependent(
+                *stacks,
+                cpu=lambda *stacks: jax.lax.map(lambda members: looped(*members), stacks),
+                default=jax.vmap(function),
+            )
         return result, jax.tree.map(lambda _: True, result)
 
     return looped

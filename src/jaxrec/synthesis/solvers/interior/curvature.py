@@ -16,7 +16,7 @@ from jaxrec.synthesis.solvers.interior.unknowns import Element, Family
 
 Term = tuple[Matrices, Matrices]
 
-# All d⁴ products are tabulated, by one matrix product, if at least this share of them is looked up.
+# An unknown's products with all d² entries are tabulated, as a matrix product, if this share is looked up.
 _WORTH_TABULATING = 1 / 8
 
 
@@ -85,19 +85,35 @@ def _images(family: Family) -> tuple[Array, Array]:
 
 
 def _sum_of_products(terms: Sequence[Term], here: Sequence[Array], there: Sequence[Array]) -> Array:
-    d = terms[0][0].shape[-1]
-    near, far = (
-        a[:, :, None, :, None] * d + b[:, None, :, None, :] for a, b in zip(here, there, strict=True)
+    d, count = terms[0][0].shape[-1], here[0].shape[-1]
+    lefts, rights = (_rows(jnp.stack(side, axis=2), at) for side, at in zip(zip(*terms, strict=True), here, strict=True))
+    if there[0][0].size >= _WORTH_TABULATING * d**2:
+        table = product(lefts.mT, rights, tiny=d <= 2)
+        found = _lookup(table, (there[0] * d + there[1])[:, :, None] + d * d * jnp.arange(count)[:, None])
+        return _total([found[:, image] for image in range(found.shape[1])])
+    starts = d * jnp.arange(count)[:, None]
+    near, far = ([at[:, image, None] + starts for image in range(at.shape[1])] for at in there)
+    return _total(
+        [
+            _lookup(lefts[:, :, term], k) * _lookup(rights[:, :, term], l)
+            for term in range(lefts.shape[2])
+            for k, l in zip(near, far, strict=True)  # noqa: E741
+        ]
     )
-    lefts, rights = (
-        jnp.stack([matrix.reshape(-1, d * d) for matrix in side], 1) for side in zip(*terms, strict=True)
-    )
-    if near[0].size >= _WORTH_TABULATING * d**4:
-        found = _lookup(product(lefts.mT, rights) if d <= 2 else lefts.mT @ rights, near * d * d + far)
+
+
+def _rows(matrices: Float[Array, "clusters d terms d"], index: Array) -> Float[Array, "clusters count rows d"]:
+    """For each unknown, its row of every term, for each of its images."""
+    flat = index.mT.reshape(len(index), -1)
+    if len(index) == 1:
+        found = matrices.at[:, flat[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
     else:
-        found = sum(_lookup(lefts[:, t], near) * _lookup(rights[:, t], far) for t in range(len(terms)))  # type: ignore[assignment]
-    images = [found[:, a, b] for a in range(found.shape[1]) for b in range(found.shape[2])]
-    return sum(images[1:], images[0])
+        found = jnp.take_along_axis(matrices, flat[:, :, None, None], axis=1, mode="promise_in_bounds")
+    return found.reshape(len(matrices), index.shape[-1], -1, matrices.shape[-1])
+
+
+def _total(parts: list[Array]) -> Array:
+    return sum(parts[1:], parts[0])
 
 
 def _lookup(table: Array, index: Array) -> Array:
