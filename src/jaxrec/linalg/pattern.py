@@ -18,18 +18,18 @@ class Frozen:
         digest = hashlib.blake2b(type(self).__name__.encode(), digest_size=16)
         for part in content:
             if isinstance(part, Frozen):
-                digest.update(part._digest)
+                digest.update(part.digest)
             elif isinstance(part, np.ndarray) and part.dtype != object:
                 digest.update(repr((part.shape, part.dtype.str)).encode() + part.tobytes())
             else:
                 digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
-        self._digest: bytes = digest.digest()
+        self.digest: bytes = digest.digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._digest == other._digest
+        return isinstance(other, Frozen) and self.digest == other.digest
 
 
 class Pattern(Frozen):

@@ -59,8 +59,7 @@ class Structure(Frozen):
         )
         a, b = np.append(followers, self.mask.rows), np.append(followed, self.mask.cols)
         links = Pattern(len(blocks), np.minimum(a, b)[a != b], np.maximum(a, b)[a != b])
-        self.cover = Cover(links, clusters, blocks.labels)
-        super().__init__(self._edges, self._groups, blocks, self.mask, self.cover)
+        self._set_cover(Cover(links, clusters, blocks.labels))
 
     def __repr__(self) -> str:
         return (
@@ -95,6 +94,22 @@ class Structure(Frozen):
             "Use smaller blocks, or clusters = 'edges'.",
         )
         return Subsets(scipy.sparse.csr_array(self.cover.incidence @ self.blocks.incidence))
+
+    def with_clusters(self, clusters: Any) -> "Structure":
+        """The same blocks and mask under another cover."""
+        other = object.__new__(Structure)
+        other.blocks, other.mask, other._edges, other._groups = (
+            self.blocks,
+            self.mask,
+            self._edges,
+            self._groups,
+        )
+        other._set_cover(Cover(self.cover.links, clusters, self.blocks.labels))
+        return other
+
+    def _set_cover(self, cover: Cover) -> None:
+        self.cover = cover
+        super().__init__(self._edges, self._groups, self.blocks, self.mask, cover)
 
     def check_fits(self, problem: Problem) -> None:
         """Raises unless this structure was made for the problem's network and groups."""

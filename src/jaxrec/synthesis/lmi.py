@@ -14,11 +14,14 @@ from jaxrec._tracing import is_concrete
 from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
-from jaxrec.structure.layout import Batches, Layout
+from jaxrec.structure.layout import Batches, Layout, layout_of
+from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.certificate import Certificate, check_certificate
+from jaxrec.synthesis.disturbance import check_excitation_is_local
 from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution, build_program, is_free
 from jaxrec.synthesis.repair import repair
+from jaxrec.synthesis.split import equivalent_cover
 
 
 class Candidate(eqx.Module):
@@ -27,6 +30,7 @@ class Candidate(eqx.Module):
     gain: TiledMatrix
     X: TiledMatrix
     transfers: Batches | None
+    bound: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     state: Any
@@ -62,11 +66,16 @@ class LMI(eqx.Module):
 
     def planned(self, topics: int, weights: Weights | FreeWeights) -> "LMI":
         """The design ready for `solve_as_planned`: on all topics, or with 1, on a topic mode."""
-        structure, excitation = self.layout.structure, self.excitation
-        if topics == 1 and isinstance(excitation, TiledMatrix):
-            excitation = TiledMatrix(excitation.pattern, excitation.values[:, :1])
+        structure = self.layout.structure
         plan = self.solver.plan(structure, topics, self.kind, is_free(structure, weights))
-        return LMI(self.kind, self.layout, self.solver, excitation, plan)
+        return dataclasses.replace(self.for_topics(topics), plan=plan)
+
+    def for_topics(self, topics: int) -> "LMI":
+        """An excitation that treats all topics alike, cut down to a topic mode or spread back out."""
+        if not isinstance(self.excitation, TiledMatrix) or self.excitation.values.shape[1] == topics:
+            return self
+        values = jnp.repeat(self.excitation.values[:, :1], topics, axis=1)
+        return dataclasses.replace(self, excitation=TiledMatrix(self.excitation.pattern, values))
 
     def solve_as_planned(
         self, problem: Problem, weights: Weights | FreeWeights, warm: Any = None
@@ -88,6 +97,21 @@ class LMI(eqx.Module):
         return not np.ptp(np.asarray(self.excitation.values), axis=1).any()
 
 
+def prepare_lmi(
+    problem: Problem,
+    structure: Structure,
+    weights: Weights | FreeWeights,
+    kind: Any,
+    solver: AbstractSolver,
+    excitation: Matrix | None,
+) -> LMI:
+    if isinstance(weights, FreeWeights):
+        one_topic = problem.topics == 1 or is_separable(problem)
+        structure = equivalent_cover(structure, kind == "dissipativity" and one_topic)
+    check_excitation_is_local(problem, structure, excitation)
+    return LMI(kind, layout_of(structure), solver, excitation)
+
+
 def certify(problem: Problem, gain: TiledMatrix, certificate: Certificate) -> Certified:
     """Repairs, then checks. The bound is NaN unless the certificate holds."""
     gain, certificate = repair(problem, gain, certificate)
@@ -106,6 +130,14 @@ def read_solution(program: Program, solution: Solution) -> Candidate:
         gain.on(blocks if solution.points[0].Y is None else structure.agent_mask),
         X.on(blocks),
         tuple(point.transfer for point in solution.points) if program.free else None,  # type: ignore[misc]
+        jnp.sum(
+            jnp.array(
+                [
+                    clusters.objective(point)
+                    for clusters, point in zip(program.batches, solution.points, strict=True)
+                ]
+            )
+        ),
         solution.converged,
         solution.steps,
         solution.state,
@@ -119,7 +151,9 @@ def lift_candidate(problem: Problem, modes: Candidate) -> Candidate:
         TiledMatrix(matrix.pattern, lift(matrix.values[..., 0, 0])) for matrix in (modes.gain, modes.X)
     )
     transfers = jax.tree.map(lambda stack: join_tiles(lift(stack)), modes.transfers)
-    return Candidate(gain, X, transfers, modes.converged.all(), modes.steps.max(), modes.state)
+    return Candidate(
+        gain, X, transfers, modes.bound.sum(), modes.converged.all(), modes.steps.max(), modes.state
+    )
 
 
 def _whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:

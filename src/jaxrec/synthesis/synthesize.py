@@ -1,7 +1,6 @@
 """The one entry point to every design."""
 
 import warnings
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,14 +11,13 @@ from jaxrec.errors import AssumptionError, ConvergenceError, InputError, JaxrecW
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.assumptions import check_assumptions, is_well_posed
 from jaxrec.model.problem import Problem
-from jaxrec.structure.layout import layout_of
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.synthesis import baselines
 from jaxrec.synthesis.design import Design, Status
-from jaxrec.synthesis.disturbance import check_excitation_is_local, excitation_of
+from jaxrec.synthesis.disturbance import excitation_of
 from jaxrec.synthesis.evaluation import require_dense
-from jaxrec.synthesis.lmi import LMI, Certified
+from jaxrec.synthesis.lmi import Certified, prepare_lmi
 from jaxrec.synthesis.program import AbstractSolver
 from jaxrec.synthesis.solvers.choice import resolve_solver
 from jaxrec.synthesis.steady_state import settling_controller, steady_state
@@ -75,18 +73,11 @@ def synthesize(
 
         certified, converged, steps = solve_printed(problem, structure, weights, method, solver, excitation)
         return _reported(problem, certified_design(problem, method, "cvxpy", certified, converged, steps))
-    lmi = prepare_lmi(problem, structure, method, solver, excitation)
+    lmi = prepare_lmi(problem, structure, weights, method, solver, excitation)
     candidate = lmi.solve(problem, weights)
     certified = lmi.certify(problem, weights, candidate)
     design = certified_design(problem, method, solver.name, certified, candidate.converged, candidate.steps)
     return _reported(problem, design)
-
-
-def prepare_lmi(
-    problem: Problem, structure: Structure, method: Any, solver: AbstractSolver, excitation: Matrix | None
-) -> LMI:
-    check_excitation_is_local(problem, structure, excitation)
-    return LMI(method, layout_of(structure), solver, excitation)
 
 
 @eqx.filter_jit

@@ -86,7 +86,9 @@ def _images(family: Family) -> tuple[Array, Array]:
 
 def _sum_of_products(terms: Sequence[Term], here: Sequence[Array], there: Sequence[Array]) -> Array:
     d, count = terms[0][0].shape[-1], here[0].shape[-1]
-    lefts, rights = (_rows(jnp.stack(side, axis=2), at) for side, at in zip(zip(*terms, strict=True), here, strict=True))
+    lefts, rights = (
+        _rows(jnp.stack(side, axis=2), at) for side, at in zip(zip(*terms, strict=True), here, strict=True)
+    )
     if there[0][0].size >= _WORTH_TABULATING * d**2:
         table = product(lefts.mT, rights, tiny=d <= 2)
         found = _lookup(table, (there[0] * d + there[1])[:, :, None] + d * d * jnp.arange(count)[:, None])
@@ -102,7 +104,9 @@ def _sum_of_products(terms: Sequence[Term], here: Sequence[Array], there: Sequen
     )
 
 
-def _rows(matrices: Float[Array, "clusters d terms d"], index: Array) -> Float[Array, "clusters count rows d"]:
+def _rows(
+    matrices: Float[Array, "clusters d terms d"], index: Array
+) -> Float[Array, "clusters count rows d"]:
     """For each unknown, its row of every term, for each of its images."""
     flat = index.mT.reshape(len(index), -1)
     if len(index) == 1:

@@ -44,11 +44,14 @@ def minimize(
     """Finds the point of the central path whose relative duality gap is half the tolerance.
 
     Ending on the path, and not just anywhere within the tolerance, makes the result a smooth function
-    of the data, so that its derivative is well defined even where the optimum is degenerate.
+    of the data, so that its derivative is well defined even where the optimum is degenerate. A `warm`
+    start that holds NaN is ignored.
     """
     start = _cold_start(lagrangian)
     if warm is not None:
-        start = jax.tree.map(lambda cold, old: _COLD_SHARE * cold + (1 - _COLD_SHARE) * old, start, warm)
+        mixed = jax.tree.map(lambda cold, old: _COLD_SHARE * cold + (1 - _COLD_SHARE) * old, start, warm)
+        usable = jnp.isfinite(warm.vector).all()
+        start = jax.tree.map(lambda cold, old: jnp.where(usable, old, cold), start, mixed)
     return jax.lax.while_loop(
         lambda progress: ~progress.converged & ~progress.stuck & (progress.steps < max_steps),
         lambda progress: _step(lagrangian, progress, tolerance),

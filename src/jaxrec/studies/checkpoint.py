@@ -1,0 +1,96 @@
+"""Keeping the state of long work in a file, so that the same work can resume from it."""
+
+import hashlib
+import os
+import time
+import zipfile
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import Frozen
+
+T = TypeVar("T")
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+def fingerprint(work: Any) -> str:
+    """A digest of a pytree's numbers and static content, equal from one process to the next."""
+    digest = hashlib.blake2b(digest_size=16)
+
+    def add(node: Any) -> None:
+        if isinstance(node, Frozen):
+            digest.update(node.digest)
+        elif eqx.is_array(node):
+            digest.update(repr(node.shape).encode() + np.asarray(node).tobytes())
+        elif isinstance(node, eqx.Module | dict):
+            add(sorted((node if isinstance(node, dict) else vars(node)).items()))
+        elif isinstance(node, list | tuple):
+            for part in node:
+                add(part)
+        else:
+            digest.update(repr(node).encode())
+
+    add(work)
+    return digest.hexdigest()
+
+
+def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
+    """Saves arrays so that a kill leaves either the old file or the new one."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        partial.unlink(missing_ok=True)
+        raise InputError(
+            f"{path} cannot be written ({error.strerror}). Free some space or choose another place."
+        ) from None
+
+
+class Checkpoint:
+    """A pytree of arrays and a table of numbers, in one file. With no path it keeps nothing."""
+
+    def __init__(self, path: str | PathLike | None, work: Any) -> None:
+        self.path = None if path is None else Path(path)
+        self._work = "" if path is None else fingerprint(work)
+        self._saved = time.monotonic()
+
+    def load(self, like: T) -> tuple[T, list[list[float]]]:
+        """What was saved; or `like`, and no rows, if nothing was."""
+        if self.path is None or not self.path.exists():
+            return like, []
+        leaves, tree = jax.tree.flatten(like)
+        try:
+            with np.load(self.path) as saved:
+                work, rows = str(saved["work"]), saved["rows"].tolist()
+                found = [saved[f"leaf_{k}"] for k in range(len(saved) - 2)]
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{self.path} is not a checkpoint of jaxrec. Name another file.") from None
+        if work != self._work or [leaf.shape for leaf in found] != [jnp.shape(leaf) for leaf in leaves]:
+            raise InputError(
+                f"{self.path} is the checkpoint of another problem, start, objective or optimizer. "
+                "Name another file, or delete this one to start afresh."
+            )
+        return jax.tree.unflatten(tree, map(jnp.asarray, found)), rows
+
+    def save(self, state: Any, rows: list[list[float]]) -> None:
+        if self.path is not None:
+            leaves = {f"leaf_{k}": leaf for k, leaf in enumerate(jax.tree.leaves(state))}
+            write_atomically(self.path, {"work": self._work, "rows": np.array(rows), **leaves})
+            self._saved = time.monotonic()
+
+    def save_now_and_then(self, state: Any, rows: list[list[float]]) -> None:
+        if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+            self.save(state, rows)

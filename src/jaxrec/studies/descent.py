@@ -1,0 +1,192 @@
+"""One step of tuning: solve, evaluate, differentiate, update. With the native solver it is one program."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec.errors import InputError
+from jaxrec.linalg.sparse import Matrix
+from jaxrec.model.modes import map_modes
+from jaxrec.model.problem import Problem
+from jaxrec.structure.weights import Weights
+from jaxrec.synthesis.design import Design
+from jaxrec.synthesis.disturbance import excitation_of
+from jaxrec.synthesis.evaluation import lyapunov_cost, require_dense
+from jaxrec.synthesis.lmi import LMI, Candidate, lift_candidate
+from jaxrec.synthesis.solvers.native import NativeSolver
+from jaxrec.synthesis.synthesize import certified_design
+
+_PATIENCE = 10
+_HALVINGS = 4
+# A share below e to this power only harms the solver's conditioning.
+_LEAST_LOGARITHM = -18.0
+# Stopping the native solver this far from the optimum rounds off the kinks where the binding clusters
+# change, so that clusters that are about to bind get a gradient too.
+_SMOOTHING = 1e-2
+
+
+class Objective(eqx.Module):
+    """What is minimised: the cost, the bound, or the user's function of a design."""
+
+    name: str = eqx.field(static=True)
+    function: Callable[[Design], Any] | None = None
+
+    @classmethod
+    def of(cls, objective: Any, problem: Problem) -> "Objective":
+        if callable(objective):
+            return cls(getattr(objective, "__qualname__", type(objective).__name__), objective)
+        if objective not in ("cost", "bound"):
+            raise InputError(
+                f"objective must be 'cost', 'bound' or a function of a design, not {objective!r}."
+            )
+        if objective == "cost":
+            require_dense(problem, "Tuning against the exact cost", "Use objective = 'bound'.")
+        return cls(objective)
+
+    def of_design(self, problem: Problem, design: Design, disturbance: Any) -> float:
+        if self.function is None and self.name == "cost":
+            return float(_cost(problem, design.controller.feedback, excitation_of(problem, disturbance)))
+        value = design.bound if self.function is None else self.function(design)
+        if value is None or jnp.shape(value):
+            raise InputError("The objective must return one number.")
+        return float(value)
+
+
+class Search(eqx.Module):
+    """The state of a search. Positions are the logarithms of β and θ.
+
+    Attributes:
+        record: the value to beat by the tolerance, and `waited` the steps since it was set.
+    """
+
+    position: Weights
+    optimizer: Any
+    warm: Any
+    best: Weights
+    best_value: Float[Array, ""]
+    record: Float[Array, ""]
+    waited: Int[Array, ""]
+    halvings: Int[Array, ""]
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        return self.halvings >= _HALVINGS
+
+
+class Descent(eqx.Module):
+    """Everything about a search that does not change."""
+
+    problem: Problem
+    lmi: LMI
+    objective: Objective
+    tolerance: float
+    optimizer: optax.GradientTransformationExtraArgs = eqx.field(static=True)
+    modal: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: Problem,
+        lmi: LMI,
+        weights: Weights,
+        objective: Objective,
+        optimizer: optax.GradientTransformation,
+        tolerance: float,
+    ) -> None:
+        self.problem, self.objective, self.tolerance = problem, objective, tolerance
+        self.optimizer, self.modal = optax.with_extra_args_support(optimizer), lmi.uses_modes(problem)
+        if isinstance(lmi.solver, NativeSolver) and lmi.solver.tolerance is None:
+            lmi = dataclasses.replace(lmi, solver=dataclasses.replace(lmi.solver, tolerance=_SMOOTHING))
+        self.lmi = lmi.planned(1 if self.modal else problem.topics, weights)
+
+    def start(self, weights: Weights) -> Search:
+        position = self._recentred(jax.tree.map(lambda shares: jnp.log(jnp.maximum(shares, 1e-300)), weights))
+        warm = None
+        if self.lmi.solver.traceable:
+            shapes = eqx.filter_eval_shape(lambda: self._solve(weights, None).state)
+            warm = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.nan, leaf.dtype), shapes)
+        unknown, zero = jnp.array(jnp.inf, float), jnp.array(0, int)
+        return Search(position, self.optimizer.init(position), warm, position, unknown, unknown, zero, zero)
+
+    def weights_at(self, position: Weights) -> Weights:
+        return jax.tree.map(jnp.exp, position).normalized(self.lmi.layout.structure)
+
+    def evaluate(self, position: Weights, warm: Any) -> tuple[Float[Array, ""], Candidate]:
+        """The objective, with the solver's answer: a stack of them if it works by topic modes."""
+        weights, lmi, problem = self.weights_at(position), self.lmi, self.problem
+        candidate = self._solve(weights, warm)
+        if self.objective.function is not None:
+            whole = lift_candidate(problem, candidate) if self.modal else candidate
+            certified = lmi.for_topics(problem.topics).certify(problem, weights, whole)
+            design = certified_design(
+                problem, lmi.kind, lmi.solver.name, certified, whole.converged, whole.steps
+            )
+            return self.objective.function(design), candidate
+        if self.objective.name == "bound":
+            return candidate.bound.sum(), candidate
+        if not self.modal:
+            return _cost(problem, candidate.gain, lmi.excitation), candidate
+        return map_modes(
+            lambda mode, gain: _cost(mode, gain, lmi.excitation), problem, candidate.gain
+        ).sum(), candidate
+
+    def step(self, search: Search) -> tuple[Search, tuple[Array, ...]]:
+        """The next state, and a row of the history."""
+        (value, candidate), gradient = jax.value_and_grad(self.evaluate, has_aux=True)(
+            search.position, search.warm
+        )
+        norm, scale = optax.tree.norm(gradient), 0.5**search.halvings
+        updates, optimizer = self.optimizer.update(
+            gradient,
+            search.optimizer,
+            search.position,
+            value=value,
+            grad=gradient,
+            value_fn=lambda position: self.evaluate(position, search.warm)[0],
+        )
+        position = self._recentred(
+            jax.tree.map(lambda old, move: old + scale * move, search.position, updates)
+        )
+        failed = ~jnp.isfinite(value) | ~jnp.isfinite(norm)
+        sound = ~failed & candidate.converged.all()
+        improved = sound & (value < search.best_value)
+        beaten = sound & (value + self.tolerance * jnp.abs(value) < search.record)
+        waited = jnp.where(beaten, 0, search.waited + 1)
+        # A step that fails is taken back, and like a long wait it shortens the steps to come.
+        halve = (waited >= _PATIENCE) | failed
+        warm = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), candidate.state)
+        after = Search(
+            optax.tree.where(failed, search.best, position),
+            optax.tree.where(failed, search.optimizer, optimizer),
+            warm,
+            optax.tree.where(improved, search.position, search.best),
+            jnp.where(improved, value, search.best_value),
+            jnp.where(beaten, value, search.record),
+            jnp.where(halve, 0, waited),
+            search.halvings + halve,
+        )
+        return after, (value, candidate.bound.sum(), norm, scale, candidate.steps.max())
+
+    def _solve(self, weights: Weights, warm: Any) -> Candidate:
+        if not self.modal:
+            return self.lmi.solve_as_planned(self.problem, weights, warm)
+        return map_modes(
+            lambda mode, warm: self.lmi.solve_as_planned(mode, weights, warm), self.problem, warm
+        )
+
+    def _recentred(self, position: Weights) -> Weights:
+        return jax.tree.map(
+            lambda shares: jnp.maximum(jnp.log(shares), _LEAST_LOGARITHM), self.weights_at(position)
+        )
+
+
+@eqx.filter_jit
+def _cost(problem: Problem, gain: Matrix, excitation: Matrix | None) -> Float[Array, ""]:
+    reduced = problem.reduced()
+    A, Q, R, K = (matrix.dense() for matrix in (reduced.A, reduced.Q, reduced.R, gain))
+    return lyapunov_cost(A, Q, R, K, None if excitation is None else excitation.dense())

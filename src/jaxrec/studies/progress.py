@@ -1,0 +1,21 @@
+"""Showing how long work is going."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+Report = Callable[[int, float], None]
+
+
+@contextmanager
+def progress_bar(title: str, progress: bool | Report) -> Iterator[Report]:
+    """A function of the step and the best value: the caller's own, or one that draws on standard error."""
+    if callable(progress):
+        yield progress
+        return
+    columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), disable=not progress) as display:
+        task = display.add_task(f"{title}: compiling")
+        yield lambda step, value: display.update(task, description=f"{title}: step {step}, best {value:.6g}")

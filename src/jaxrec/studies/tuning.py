@@ -1,0 +1,147 @@
+"""Tuning β and θ by gradient descent through the synthesis."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import optax
+import pandas as pd
+from jaxtyping import ArrayLike
+
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.model.problem import Problem
+from jaxrec.structure.structure import Structure
+from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
+from jaxrec.studies.checkpoint import Checkpoint
+from jaxrec.studies.descent import Descent, Objective, Search
+from jaxrec.studies.progress import progress_bar
+from jaxrec.synthesis.design import Design
+from jaxrec.synthesis.disturbance import excitation_of
+from jaxrec.synthesis.lmi import prepare_lmi
+from jaxrec.synthesis.program import AbstractSolver
+from jaxrec.synthesis.solvers.choice import resolve_solver
+from jaxrec.synthesis.split import weights_like
+from jaxrec.synthesis.synthesize import LMI_METHODS, synthesize
+
+_LEARNING_RATE = 0.2
+HISTORY_COLUMNS = ("objective", "bound", "gradient_norm", "step_scale", "solver_steps")
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """What `tune` found.
+
+    Attributes:
+        design: the best certified design; `start` if nothing beat it.
+        weights: those of `design`. They are free only if the start was, and nothing beat it.
+        value, start_value: the objective for `design` and for `start`.
+        history: a row for each step, with the columns objective, bound, gradient_norm, step_scale and
+            solver_steps. Steps are not checked, and are solved less exactly than `design`.
+        converged: whether the search stopped by itself, and not at `max_steps`.
+    """
+
+    design: Design
+    weights: Weights | FreeWeights
+    value: float
+    start: Design
+    start_value: float
+    history: pd.DataFrame
+    converged: bool
+
+    def __repr__(self) -> str:
+        ending = "converged" if self.converged else "not converged"
+        return f"Tuning({self.start_value:.6g} → {self.value:.6g} in {len(self.history)} steps, {ending})"
+
+
+def tune(
+    problem: Problem,
+    structure: Structure | None = None,
+    weights: Weights | FreeWeights | str = "free",
+    *,
+    method: str = "dissipativity",
+    objective: str | Callable[[Design], Any] = "cost",
+    optimizer: optax.GradientTransformation | None = None,
+    solver: AbstractSolver | str = "native",
+    disturbance: ArrayLike | None = None,
+    max_steps: int = 1000,
+    tolerance: float = 1e-3,
+    checkpoint: str | PathLike | None = None,
+    progress: bool | Callable[[int, float], None] = True,
+) -> Tuning:
+    """Searches for the certificate weights whose design is best, and never returns a worse one than its start.
+
+    Args:
+        weights: where to start. From `free`, the search starts at the weights that resemble the free split.
+        objective: `cost` (the exact Lyapunov cost, or on large networks an estimate from fixed random
+            probes), `bound`, or your own differentiable function of a `Design`.
+        optimizer: any Optax optimizer; Adam by default. It moves the logarithms of β and θ.
+        tolerance: when ten steps improve the objective by less than this, relatively, steps are halved.
+            The search stops at the fourth time.
+        checkpoint: a file that is kept up to date, and from which the same search resumes.
+        progress: whether to show a bar on standard error, or a function of the step and the best value.
+    """
+    if method not in LMI_METHODS:
+        raise InputError(f"Only {' and '.join(LMI_METHODS)} have weights to tune, not {method!r}.")
+    if not isinstance(max_steps, int) or max_steps < 1 or not tolerance > 0:
+        raise InputError(
+            f"max_steps must be at least 1 and tolerance positive, not {max_steps} and {tolerance}."
+        )
+    if not is_concrete(problem, weights):
+        raise InputError(
+            "tune runs a loop on the host, so it cannot be traced. Differentiate synthesize instead."
+        )
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer must be an Optax optimizer, such as optax.adam(0.1), not {optimizer!r}.")
+    goal = Objective.of(objective, problem)
+    structure, solver = Structure(problem) if structure is None else structure, resolve_solver(solver)
+
+    def design_for(weights: Any) -> Design:
+        return synthesize(problem, structure, weights, method=method, solver=solver, disturbance=disturbance)
+
+    start = design_for(weights)
+    weights = resolve_weights(weights, problem, structure)
+    first = weights if isinstance(weights, Weights) else weights_like(problem, structure, start)
+    lmi = prepare_lmi(problem, structure, first, method, solver, excitation_of(problem, disturbance))
+    descent = Descent(problem, lmi, first, goal, optimizer or optax.adam(_LEARNING_RATE), tolerance)
+    store = Checkpoint(
+        checkpoint, (problem, structure, first, method, solver, disturbance, goal.name, tolerance)
+    )
+    search, rows = _search(descent, first, store, max_steps, progress)
+
+    start_value = value = goal.of_design(problem, start, disturbance)
+    design, best = start, weights
+    if math.isfinite(search.best_value):
+        tuned = descent.weights_at(search.best)
+        candidate = design_for(tuned)
+        tuned_value = goal.of_design(problem, candidate, disturbance)
+        if tuned_value < start_value:
+            design, best, value = candidate, tuned, tuned_value
+    converged = bool(search.finished) and math.isfinite(search.best_value)
+    if not converged:
+        cause = "Allow more steps." if math.isfinite(search.best_value) else "The objective was never finite."
+        warnings.warn(f"Tuning stopped after {len(rows)} steps without converging. {cause}", JaxrecWarning, 2)
+    history = pd.DataFrame(rows, columns=HISTORY_COLUMNS).astype({"solver_steps": int}).rename_axis("step")
+    return Tuning(design, best, value, start, start_value, history, converged)
+
+
+def _search(
+    descent: Descent, first: Weights, store: Checkpoint, max_steps: int, progress: Any
+) -> tuple[Search, list[list[float]]]:
+    search, rows = store.load(descent.start(first))
+    step = eqx.filter_jit(Descent.step) if descent.lmi.solver.traceable else Descent.step
+    with progress_bar("Tuning", progress) as report:
+        try:
+            while not search.finished and len(rows) < max_steps:
+                after, row = step(descent, search)
+                search, rows = after, [*rows, jnp.stack(row).tolist()]
+                store.save_now_and_then(search, rows)
+                report(len(rows), float(search.best_value))
+        finally:
+            store.save(search, rows)
+    return search, rows
