@@ -6,9 +6,12 @@ from .errors import JaxrecWarning as JaxrecWarning
 from .errors import TooLargeError as TooLargeError
 from .linalg.lyapunov import lyapunov as lyapunov
 from .linalg.riccati import riccati as riccati
+from .linalg.structured_lqr import structured_lqr as structured_lqr
 
 __version__: str
 from .io.scenario import read_scenario as read_scenario
+from .io.weights import read_weights as read_weights
+from .io.weights import save_weights as save_weights
 from .model.controller import Controller as Controller
 from .model.cost import Cost as Cost
 from .model.network import Network as Network

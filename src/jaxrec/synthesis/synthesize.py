@@ -1,5 +1,6 @@
 """The one entry point to every design."""
 
+import dataclasses
 import warnings
 
 import equinox as eqx
@@ -8,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import AssumptionError, ConvergenceError, InputError, JaxrecWarning
-from jaxrec.linalg.sparse import Matrix
+from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.assumptions import check_assumptions, is_well_posed
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
@@ -18,14 +19,16 @@ from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.disturbance import excitation_of
 from jaxrec.synthesis.evaluation import require_dense
 from jaxrec.synthesis.lmi import Certified, prepare_lmi
+from jaxrec.synthesis.polished import Polished, polish
 from jaxrec.synthesis.program import AbstractSolver
 from jaxrec.synthesis.solvers.choice import resolve_solver
 from jaxrec.synthesis.steady_state import settling_controller, steady_state
 
 LMI_METHODS = ("dissipativity", "h2")
 PRINTED_METHODS = ("dissipativity-paper", "h2-paper")
-METHODS = ("riccati", *LMI_METHODS, *PRINTED_METHODS, "feedforward", "truncated")
+METHODS = ("riccati", *LMI_METHODS, *PRINTED_METHODS, "feedforward", "truncated", "polished")
 H2_METHODS = ("h2", "h2-paper")
+DISTURBED_METHODS = (*H2_METHODS, "polished")
 
 
 def synthesize(
@@ -47,7 +50,7 @@ def synthesize(
         weights: `free`, `neutral`, `strength`, or `Weights`.
         method: one of `METHODS`.
         solver: `native`, `cvxpy`, or a configured solver such as `NativeSolver(tolerance=1e-8)`.
-        disturbance: B0 for the H2 designs, as in `exact_cost`.
+        disturbance: B0 for the H2 designs and `polished`, as in `exact_cost`.
     """
     if method not in METHODS:
         raise InputError(f"There is no method {method!r}. Choose among {', '.join(METHODS)}.")
@@ -55,8 +58,10 @@ def synthesize(
         raise InputError(
             f"Expected a jaxrec.Problem, such as jaxrec.Problem(graph), not {type(problem).__name__}."
         )
-    if disturbance is not None and method not in H2_METHODS:
-        raise InputError(f"{method} takes no disturbance. Leave it out, or use {' or '.join(H2_METHODS)}.")
+    if disturbance is not None and method not in DISTURBED_METHODS:
+        raise InputError(
+            f"{method} takes no disturbance. Leave it out, or use {' or '.join(DISTURBED_METHODS)}."
+        )
     solver = resolve_solver(solver)
     if method in ("riccati", "feedforward"):
         return _reported(problem, _baseline(problem, None, method))
@@ -68,6 +73,14 @@ def synthesize(
         return _reported(problem, _baseline(problem, structure, method))
     weights = resolve_weights(weights, problem, structure)
     excitation = excitation_of(problem, disturbance)
+    if method == "polished":
+
+        def dissipative_gain() -> TiledMatrix:
+            lmi = prepare_lmi(problem, structure, weights, "dissipativity", solver, None)
+            return lmi.solve(problem, weights).gain
+
+        polished = polish(problem, structure.agent_mask, excitation, dissipative_gain)
+        return _reported(problem, _polished_design(problem, polished))
     if method in PRINTED_METHODS:
         from jaxrec.synthesis.printed import solve_printed  # imports CVXPY
 
@@ -120,6 +133,12 @@ def _uncertified_design(problem: Problem, method: str, gain: Matrix, stable: Boo
     return _design(problem, method, gain, jnp.where(stable, Status.SUCCESS.value, Status.UNSTABLE.value))
 
 
+@eqx.filter_jit
+def _polished_design(problem: Problem, polished: Polished) -> Design:
+    status = jnp.where(polished.converged, Status.SUCCESS.value, Status.UNCONVERGED.value)
+    return dataclasses.replace(_design(problem, "polished", polished.gain, status), steps=polished.steps)
+
+
 def _design(problem: Problem, method: str, gain: Matrix, status: Int[Array, ""]) -> Design:
     target = steady_state(problem)
     controller = settling_controller(problem, gain, target)
@@ -144,9 +163,12 @@ def _reported(problem: Problem, design: Design) -> Design:
     if status in (Status.UNCERTIFIED, Status.UNSOLVED):
         raise ConvergenceError(f"{message} Try weights = 'strength', normalize = 'rows', or another solver.")
     if status == Status.UNCONVERGED:
-        warnings.warn(
-            f"{message} Allow the solver more steps or a looser tolerance.", JaxrecWarning, stacklevel=3
+        remedy = (
+            "The gain is stable, and jaxrec.structured_lqr can go on from it."
+            if design.method == "polished"
+            else "Allow the solver more steps or a looser tolerance."
         )
+        warnings.warn(f"{message} {remedy}", JaxrecWarning, stacklevel=3)
     if status == Status.UNSTABLE:
         warnings.warn(
             f"{message} Use dissipativity or h2, which certify stability.", JaxrecWarning, stacklevel=3

@@ -1,0 +1,89 @@
+"""`polished`: descent on the exact cost over the mask."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec._memory import require_memory
+from jaxrec._tracing import is_concrete
+from jaxrec.linalg._gain_descent import Plant
+from jaxrec.linalg.pattern import Pattern
+from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
+from jaxrec.linalg.structured_lqr import DENSE_COPIES, minimize_cost
+from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes, mode_basis
+from jaxrec.model.problem import Problem
+
+# Within this factor of the Riccati cost, another start has too little to gain.
+_GOOD_RATIO = 1.1
+
+
+class Polished(eqx.Module):
+    """The end of a descent. `floor` is the Riccati cost, which no gain can beat."""
+
+    gain: TiledMatrix
+    cost: Float[Array, ""]
+    floor: Float[Array, ""]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def polish(
+    problem: Problem, mask: Pattern, excitation: Matrix | None, another_start: Callable[[], TiledMatrix]
+) -> Polished:
+    """Descends from the cheaper of the truncated gain and no feedback, by topic modes where possible.
+
+    Args:
+        another_start: asked for only if the result is poor, which cannot be known while tracing.
+    """
+    alike = _excites_topics_alike(excitation)
+    entries = problem.states**2 // (problem.topics if alike and is_separable(problem) else 1)
+    require_memory(
+        8 * DENSE_COPIES * entries,
+        f"The polished design for {problem.states:,} states",
+        "Use dissipativity or h2, which stay sparse.",
+    )
+
+    def from_start(start: TiledMatrix) -> Polished:
+        if alike:
+            return by_modes(_by_modes, _whole, problem, start, excitation)
+        return _whole(problem, start, excitation)
+
+    first = from_start(TiledMatrix(mask, jnp.zeros((len(mask), problem.topics, problem.topics))))
+    if not is_concrete(first) or np.isnan(first.floor):
+        return first
+    if first.converged and first.cost <= _GOOD_RATIO * first.floor:
+        return first
+    second = from_start(TiledMatrix(mask, another_start().on(mask).tiles))
+    return second if second.cost < first.cost or np.isnan(first.cost) else first
+
+
+def _excites_topics_alike(excitation: Matrix | None) -> bool:
+    if not isinstance(excitation, TiledMatrix) or not is_concrete(excitation):
+        return excitation is None
+    return not np.ptp(np.asarray(excitation.values), axis=1).any()
+
+
+@eqx.filter_jit
+def _whole(problem: Problem, start: TiledMatrix, excitation: Matrix | None) -> Polished:
+    reduced, identity = problem.reduced(), jnp.eye(problem.states)
+    W = identity if excitation is None else excitation.dense()
+    plant = Plant(reduced.A.dense(), identity, reduced.Q.dense(), reduced.R.dense(), W)
+    mask = TiledMatrix(start.pattern, jnp.ones_like(start.values)).dense() != 0
+    best, floor = minimize_cost(plant, mask, start.dense())
+    gain = DenseMatrix(best.gain, problem.topics).on(start.pattern)
+    return Polished(gain, best.cost, floor, best.converged, best.steps)
+
+
+@eqx.filter_jit
+def _by_modes(problem: Problem, start: TiledMatrix, excitation: TiledMatrix | None) -> Polished:
+    _, basis = mode_basis(problem)
+    starts = jnp.einsum("eab,ak,bk->ke", start.values, basis, basis)[..., None, None]
+    shared = None if excitation is None else TiledMatrix(excitation.pattern, excitation.values[:, :1])
+    modes = map_modes(
+        lambda mode, own: _whole(mode, TiledMatrix(start.pattern, own), shared), problem, starts
+    )
+    gain = TiledMatrix(start.pattern, lift_tiles(problem, modes.gain.values[..., 0, 0]))
+    return Polished(gain, modes.cost.sum(), modes.floor.sum(), modes.converged.all(), modes.steps.max())
