@@ -35,6 +35,7 @@ def failing(method, error):
     return synthesize
 
 
+@pytest.mark.slow
 def test_saved_designs_check_out_with_scipy(run, tmp_path, capsys):
     assert run("--methods", "dissipativity,h2", "--weights", "neutral") == 0
     summary, out, printed = summary_in(tmp_path), tmp_path / "out", capsys.readouterr()
@@ -64,11 +65,14 @@ def test_saved_designs_check_out_with_scipy(run, tmp_path, capsys):
 
 
 def test_a_failed_design_loses_no_other(run, tmp_path, monkeypatch):
+    # Simulations and references are slow to compile, and have a slow test.
+    monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
+    monkeypatch.setattr(comparison, "REFERENCES", ())
     monkeypatch.setattr(comparison, "synthesize", failing("h2", RuntimeError("out of memory")))
-    assert run("--methods", "h2", "riccati") == 1
+    assert run("--methods", "h2", "dissipativity", "--weights", "neutral") == 1
     designs = summary_in(tmp_path)["designs"]
     assert not designs["h2"]["converged"] and "out of memory" in designs["h2"]["status"]
-    assert designs["riccati"]["converged"] and (tmp_path / "out/riccati/gain.npz").exists()
+    assert designs["dissipativity"]["converged"] and (tmp_path / "out/dissipativity/gain.npz").exists()
 
 
 def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):
@@ -77,6 +81,7 @@ def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_large_problems_get_no_exact_cost(run, tmp_path, monkeypatch):
     monkeypatch.setattr(comparison, "EXACT_STATES", 2)
     assert run("--methods", "feedforward") == 0

@@ -12,6 +12,8 @@ from rich.text import Text
 
 Result = TypeVar("Result")
 
+_SECONDS_BETWEEN_LOGGED_UPDATES = 5.0
+
 
 class Reporter:
     """A live line with the time elapsed on a terminal, and a line for each step in a log."""
@@ -28,6 +30,7 @@ class Reporter:
         )
         self._task = self._progress.add_task("", total=None)
         self._start = time.monotonic()
+        self._next_update = self._start
 
     def __enter__(self) -> Self:
         if self._console.is_interactive:
@@ -46,6 +49,12 @@ class Reporter:
         self._progress.update(self._task, description=description)
         if not self._console.is_interactive:
             self._say(f"[{timedelta(seconds=round(time.monotonic() - self._start))}]", "dim", description)
+
+    def update(self, description: str) -> None:
+        """Like `step`, for news that comes too often for a log to get all of it."""
+        if self._console.is_interactive or time.monotonic() >= self._next_update:
+            self._next_update = time.monotonic() + _SECONDS_BETWEEN_LOGGED_UPDATES
+            self.step(description)
 
     def note(self, message: str) -> None:
         self._say("note:", "cyan", message)

@@ -6,12 +6,12 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome
+from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome, Tuned
 from jaxrec.synthesis.design import Status
 
 
 def print_comparison(comparison: Comparison) -> None:
-    outcomes = {**comparison.outcomes, **comparison.references}
+    outcomes = _rows(comparison)
     table = Table("design", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for heading in ("bound", "cost", "vs Riccati", "vs no feedback"):
         table.add_column(heading, justify="right")
@@ -34,6 +34,28 @@ def print_comparison(comparison: Comparison) -> None:
     console.print("riccati reads every opinion and costs least; feedforward has no feedback.")
     if any(outcome.disturbed for outcome in outcomes.values()):
         console.print("* Bound, cost and both ratios are for the scenario's disturbance B0.")
+    if comparison.tuned is not None:
+        console.print(f"\n{_verdict(comparison.tuned)}")
+
+
+def _rows(comparison: Comparison) -> dict[str, Outcome]:
+    rows: dict[str, Outcome] = {}
+    tuned = comparison.tuned
+    for method, outcome in {**comparison.outcomes, **comparison.references}.items():
+        if tuned is not None and method == tuned.method:
+            rows |= {f"{method}, before": tuned.before, f"{method}, after": outcome}
+        else:
+            rows[method] = outcome
+    return rows
+
+
+def _verdict(tuned: Tuned) -> str:
+    search = tuned.search
+    effort = f"{len(search.history):,} steps, {'converged' if search.converged else 'not converged'}"
+    if tuned.improved:
+        change = f"from {search.start_value:.6g} to {search.value:.6g}"
+        return f"Tuning lowered the {tuned.objective} {change} ({effort})."
+    return f"Tuning did not beat its start ({effort}), so the start is what is saved."
 
 
 def _number(value: float | None, template: str) -> str:

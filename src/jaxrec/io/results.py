@@ -9,6 +9,7 @@ import scipy.sparse
 
 from jaxrec.io.folder import SUMMARY, files_in, replacing
 from jaxrec.io.summary import json_labels, summarize
+from jaxrec.io.weights import weights_text
 from jaxrec.model.cost import TERMS
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import Weights
@@ -29,6 +30,11 @@ def save_results(comparison: Comparison, folder: Path) -> None:
                 _save_design(outcome.design, new / method)
             _save_trajectory(outcome.trajectory, new / method)
         _save_trajectory(comparison.uncontrolled, new / "uncontrolled")
+        if comparison.tuned is not None:
+            search = comparison.tuned.search
+            weights = weights_text(comparison.scenario.structure, search.weights)
+            (new / "weights.json").write_text(weights, encoding="ascii")
+            search.history.to_csv(new / "history.csv")
         _save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
 
 

@@ -14,14 +14,15 @@ from jaxtyping import Array
 from jaxrec.errors import InputError
 from jaxrec.io.networks import build_network, read_graph
 from jaxrec.io.node_table import join_node_table
-from jaxrec.io.schema import KEYS, NetworkKeys, Settings, validate
+from jaxrec.io.schema import KEYS, NetworkKeys, Settings, suggestion, validate
 from jaxrec.io.text import read_text
+from jaxrec.io.weights import read_weights
 from jaxrec.model import arguments
 from jaxrec.model.cost import Cost
 from jaxrec.model.network import Network
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
-from jaxrec.structure.weights import resolve_weights
+from jaxrec.structure.weights import SPLITS, FreeWeights, Weights, resolve_weights
 from jaxrec.studies.scenario import Scenario, default_methods
 from jaxrec.synthesis.disturbance import excitation_of
 
@@ -45,7 +46,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         problem = _problem(network, settings)
         disturbance = _disturbance(problem, settings.design.disturbance)
         structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))
-        weights = resolve_weights(settings.structure.weights, problem, structure)
+        weights = _weights(path, settings.structure.weights, problem, structure)
     if settings.model.beliefs is None:
         notes.append(
             "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
@@ -142,6 +143,18 @@ def _problem(network: Network, settings: Settings) -> Problem:
         if isinstance(value, list) and not any(isinstance(entry, str) for entry in value)
     }
     return Problem(network, cost=Cost(**cost), groups=groups, **model)
+
+
+def _weights(scenario: Path, name: str, problem: Problem, structure: Structure) -> Weights | FreeWeights:
+    if name in SPLITS:
+        return resolve_weights(name, problem, structure)
+    path = scenario.parent / os.path.expanduser(name)
+    if not os.path.exists(path) or os.path.isdir(path):
+        raise InputError(
+            f"weights must be {KEYS['structure.weights']}, but {path} is not a file."
+            + suggestion(path.name, SPLITS)
+        )
+    return read_weights(path, structure)
 
 
 def _disturbance(problem: Problem, value: str | list[float] | None) -> Array | None:

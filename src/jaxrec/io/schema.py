@@ -1,6 +1,7 @@
 """The keys of a scenario file. Each description completes the sentence "It must be ..."."""
 
 import difflib
+import os
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
@@ -18,7 +19,6 @@ _CHOICES = {
     "network.normalize": ("none", "rows"),
     "structure.mask": MASKS,
     "structure.clusters": COVERS,
-    "structure.weights": SPLITS,
     "design.methods": METHODS,
     "design.solver": SOLVERS,
 }
@@ -79,7 +79,7 @@ class StructureKeys(_Section):
     clusters: str | Labels = Field(
         "edges", description=f"{_one_of('structure.clusters')}, or lists of block labels"
     )
-    weights: str = Field("free", description=_one_of("structure.weights"))
+    weights: str = Field("free", description=f"one of {', '.join(SPLITS)}, or a file of tuned weights")
 
 
 class DesignKeys(_Section):
@@ -123,10 +123,10 @@ def validate(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
     for key, value in given.items():
         if key in KEYS:
             section, name = key.split(".")
-            sections[section][name] = value
+            sections[section][name] = os.fspath(value) if isinstance(value, os.PathLike) else value
         for word in value if isinstance(value, list) and key == "design.methods" else [value]:
             if key in _CHOICES and isinstance(word, str) and word not in _CHOICES[key]:
-                faults[key] = f"{key} must be {KEYS[key]}, not {word!r}.{_suggestion(word, _CHOICES[key])}"
+                faults[key] = f"{key} must be {KEYS[key]}, not {word!r}.{suggestion(word, _CHOICES[key])}"
     try:
         settings = Settings.model_validate(sections)
     except ValidationError as error:
@@ -163,7 +163,7 @@ def _unknown_key(key: str) -> str:
     return f"there is no key {key}. The sections are {', '.join(Settings.model_fields)}."
 
 
-def _suggestion(word: str, choices: Iterable[str]) -> str:
+def suggestion(word: str, choices: Iterable[str]) -> str:
     return "".join(
         f" Did you mean {match!r}?" for match in difflib.get_close_matches(word.lower(), choices, 1)
     )

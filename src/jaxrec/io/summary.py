@@ -7,7 +7,8 @@ from typing import Any
 
 import jaxrec
 from jaxrec.io.folder import FORMAT
-from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome
+from jaxrec.structure.weights import FreeWeights
+from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome, Tuned
 
 
 def summarize(comparison: Comparison) -> dict[str, Any]:
@@ -19,6 +20,7 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
         | {name: version(name) for name in ("jax", "numpy", "scipy")},
         "designs": {method: _design(outcome) for method, outcome in comparison.outcomes.items()},
         "references": {method: _design(outcome) for method, outcome in comparison.references.items()},
+        **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
         "notes": list(scenario.notes),
         "warnings": list(comparison.warnings),
         "topics": scenario.problem.topics,
@@ -45,6 +47,22 @@ def _design(outcome: Outcome) -> dict[str, Any]:
         **{f"relative_to_{name}": _finite(outcome.relative_cost.get(name)) for name in REFERENCES},
         "signal_pairs": design and int(design.controller.signal_pattern().count_nonzero()),
         "recommendation_pairs": design and int(design.controller.recommendation_pattern().count_nonzero()),
+    }
+
+
+def _tuning(tuned: Tuned) -> dict[str, Any]:
+    search = tuned.search
+    return {
+        "method": tuned.method,
+        "objective": tuned.objective,
+        "start_value": _finite(search.start_value),
+        "final_value": _finite(search.value),
+        "steps": len(search.history),
+        "converged": search.converged,
+        "improved": tuned.improved,
+        "split": "free" if isinstance(search.weights, FreeWeights) else "fixed",
+        "start_bound": _finite(tuned.before.bound),
+        "start_exact_cost": _finite(tuned.before.exact_cost),
     }
 
 

@@ -7,18 +7,24 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from jaxrec.errors import JaxrecError, JaxrecWarning
 from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.scenario import EXACT_STATES, Scenario
 from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.evaluation import exact_cost
 from jaxrec.synthesis.synthesize import H2_METHODS, synthesize
 
+if TYPE_CHECKING:
+    from jaxrec.studies.tuning import Tuning
+
 REFERENCES = ("riccati", "feedforward")
+_BEFORE = "before tuning"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +63,20 @@ class Outcome:
 
 
 @dataclass(frozen=True, eq=False)
+class Tuned:
+    """The search behind one method's outcome, and that method's outcome with the scenario's weights."""
+
+    method: str
+    objective: str
+    search: "Tuning"
+    before: Outcome
+
+    @property
+    def improved(self) -> bool:
+        return self.search.value < self.search.start_value
+
+
+@dataclass(frozen=True, eq=False)
 class Comparison:
     """Everything that was computed for a scenario.
 
@@ -72,20 +92,27 @@ class Comparison:
     references: Mapping[str, Outcome]
     uncontrolled: Trajectory | None
     warnings: tuple[str, ...]
+    tuned: Tuned | None = None
 
 
 def compare(
     scenario: Scenario,
     on_step: Callable[[str], None] = lambda step: None,
     on_warning: Callable[[str], None] = lambda message: None,
+    tuning: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Designs, costs and simulates each method. A step that fails is recorded, and spoils no other.
 
     Args:
         on_step, on_warning: told of each step as it begins, and of each caveat as it arises.
+        tuning: options of `tune`, `method` and `objective` among them. That method is tuned, and joins the
+            scenario's if it is not one of them. A failure to tune is raised.
     """
+    if tuning is not None and tuning["method"] not in scenario.methods:
+        scenario = dataclasses.replace(scenario, methods=(*scenario.methods, tuning["method"]))
     steps = _Steps(scenario, on_step, on_warning)
-    outcomes = {method: steps.design(method) for method in scenario.methods}
+    tuned, ready = (None, {}) if tuning is None else steps.tune(tuning)
+    outcomes = {method: ready.get(method) or steps.design(method) for method in scenario.methods} | ready
     if all(outcome.design is None for outcome in outcomes.values()):
         return Comparison(scenario, outcomes, {}, None, tuple(steps.warnings))
     if scenario.problem.states <= EXACT_STATES:
@@ -93,12 +120,14 @@ def compare(
         outcomes = steps.with_costs(outcomes)
     else:
         steps.warn(f"Exact costs are left out, since the problem has more than {EXACT_STATES:,} states.")
+    if tuned is not None:
+        tuned = dataclasses.replace(tuned, before=outcomes.pop(_BEFORE))
     references = {method: outcomes.pop(method) for method in list(outcomes) if method not in scenario.methods}
     for method, outcome in outcomes.items():
         if outcome.design is not None:
             outcomes[method] = dataclasses.replace(outcome, trajectory=steps.simulate(outcome.design))
     uncontrolled = steps.simulate(None)
-    return Comparison(scenario, outcomes, references, uncontrolled, tuple(steps.warnings))
+    return Comparison(scenario, outcomes, references, uncontrolled, tuple(steps.warnings), tuned)
 
 
 class _Steps:
@@ -135,6 +164,23 @@ class _Steps:
             return Outcome(design, time.perf_counter() - start, disturbed=disturbance is not None)
         return Outcome(None, time.perf_counter() - start, errors[0])
 
+    def tune(self, options: Mapping[str, Any]) -> tuple[Tuned, dict[str, Outcome]]:
+        from jaxrec.studies.tuning import tune  # imports Optax and pandas
+
+        scenario, method, start = self.scenario, options["method"], time.perf_counter()
+        disturbance = scenario.disturbance if method in H2_METHODS else None
+        inputs = scenario.problem, scenario.structure, scenario.weights
+        with self._announced(f"Tuning {method}"):
+            search = tune(*inputs, solver=scenario.solver, disturbance=disturbance, **options)
+        after = Outcome(search.design, time.perf_counter() - start, disturbed=disturbance is not None)
+        before = dataclasses.replace(after, design=search.start)
+        if isinstance(search.weights, FreeWeights):
+            self.warn(
+                f"No fixed weights were found with a lower {options['objective']} than the free split's. "
+                "The design is the free one, and the saved weights stand for the free split."
+            )
+        return Tuned(method, options["objective"], search, before), {method: after, _BEFORE: before}
+
     def with_costs(self, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
         needed = dict.fromkeys(
             (name, outcome.disturbed)
@@ -170,18 +216,23 @@ class _Steps:
 
     @contextmanager
     def _step(self, step: str) -> Iterator[list[Exception]]:
-        self._on_step(step)
         errors: list[Exception] = []
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxrecWarning)
+        with self._announced(step):
             try:
                 yield errors
             except Exception as error:  # solvers and XLA raise their own kinds, as when memory runs out
                 errors.append(error)
-        for warning in caught:
-            self.warn(str(warning.message))
         for failure in errors:
             self.warn(f"{step} failed: {_describe(failure)}")
+
+    @contextmanager
+    def _announced(self, step: str) -> Iterator[None]:
+        self._on_step(step)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxrecWarning)
+            yield
+        for warning in caught:
+            self.warn(str(warning.message))
 
 
 def _describe(error: Exception | None) -> str:

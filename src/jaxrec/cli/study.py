@@ -1,0 +1,90 @@
+"""What the commands that compare designs share: their options, and the way from a source to a folder."""
+
+import argparse
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxrec.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from jaxrec.cli.progress import Reporter
+    from jaxrec.studies.comparison import Comparison
+    from jaxrec.studies.scenario import Scenario
+
+EXIT_STATUS = "Exit status: 0 if every design converged, 1 if one did not, 2 for bad input."
+
+
+def add_scenario_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "source", metavar="SOURCE", help="a scenario (.toml), an edge list, or a built-in name: paper, karate"
+    )
+    add("--out", metavar="DIR", type=_folder, required=True, help="a new folder, or one with earlier results")
+    add("--solver", help="native or cvxpy")
+    add(
+        "--weights",
+        help="how the certificate is split among clusters: free, strength, neutral, or a file from tune",
+    )
+    add("--clusters", help="edges, neighborhoods or central")
+
+
+def carry_out(options: argparse.Namespace, study: Callable[["Scenario", "Reporter"], "Comparison"]) -> int:
+    """Reads the scenario, studies it, saves and prints the outcome, and returns the exit status."""
+    from jaxrec.cli.progress import Reporter, interruptibly
+    from jaxrec.io.folder import check_destination
+
+    check_destination(options.out)
+    with Reporter() as reporter:
+        reporter.step(f"Reading {options.source}")
+        comparison = interruptibly(lambda: study(_read(options, reporter), reporter))
+        _require_a_design(comparison)
+        from jaxrec.cli.table import print_comparison
+        from jaxrec.io.results import save_results
+
+        reporter.step(f"Saving to {options.out}")
+        try:
+            save_results(comparison, options.out)
+        finally:
+            # Even if the disk is full, the figures are worth having.
+            reporter.stop()
+            print_comparison(comparison)
+    return 0 if all(outcome.converged for outcome in comparison.outcomes.values()) else 1
+
+
+def _folder(text: str) -> Path:
+    return Path(os.path.expanduser(text))
+
+
+def _read(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":
+    from jaxrec.io.scenario import read_scenario
+
+    scenario = read_scenario(options.source, _overrides(options))
+    for note in scenario.notes:
+        reporter.note(note)
+    return scenario
+
+
+def _overrides(options: argparse.Namespace) -> dict[str, Any]:
+    from jaxrec.structure.weights import SPLITS
+
+    methods, weights = getattr(options, "methods", None), options.weights
+    if weights not in (None, *SPLITS):
+        # A path typed in a shell starts from the working folder, not from the scenario's.
+        weights = os.path.abspath(os.path.expanduser(weights))
+    given = {
+        "design.methods": methods and ",".join(methods).replace(",", " ").split(),
+        "design.solver": options.solver,
+        "structure.weights": weights,
+        "structure.clusters": options.clusters,
+    }
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def _require_a_design(comparison: "Comparison") -> None:
+    """Earlier results are not replaced by nothing."""
+    errors = [outcome.error for outcome in comparison.outcomes.values()]
+    if all(errors):
+        kind = InputError if all(isinstance(error, InputError) for error in errors) else ConvergenceError
+        raise kind("No design succeeded, for the reasons above, so nothing was saved.")
