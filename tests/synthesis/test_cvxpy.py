@@ -60,6 +60,7 @@ def test_designs_match_the_reference(name, method, split):
     assert_allclose(jaxrec.exact_cost(problem, design.controller), expected["exact_cost"], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_solution_on_general_is_feasible_and_has_the_reference_value(kind):
     problem, structure, _ = reference("general", "strength")
@@ -71,8 +72,8 @@ def test_the_solution_on_general_is_feasible_and_has_the_reference_value(kind):
     assert_allclose(bound, EXPECTED["general"][kind]["strength"]["bound"], rtol=1e-4)
 
 
-@pytest.mark.parametrize("backend", ["clarabel", "scs"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("backend", ["clarabel", pytest.param("scs", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [pytest.param("dissipativity", marks=pytest.mark.slow), "h2"])
 def test_a_free_split_of_a_chordal_graph_reaches_the_central_optimum(kind, backend):
     program = program_of(kind, FreeWeights())
     solution = jaxrec.CvxpySolver(backend).solve(program)
@@ -99,7 +100,7 @@ def test_a_singular_disturbance_of_any_size_gets_a_true_bound(size):
     assert_allclose(design.bound, size**2 * unit.bound, rtol=1e-5)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["dissipativity", pytest.param("h2", marks=pytest.mark.slow)])
 def test_the_cone_program_is_parametrized_and_reused_for_other_weights_only(kind):
     problem, structure = chain()
     first, solver = program_of(kind), jaxrec.CvxpySolver()
@@ -136,7 +137,7 @@ def test_a_failed_solve_does_not_return_the_previous_answer(monkeypatch):
     assert np.isnan(solution.points[0].X).any()
 
 
-@pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
+@pytest.mark.parametrize("transform", [jax.jit, pytest.param(jax.vmap, marks=pytest.mark.slow)])
 def test_tracing_is_refused(transform):
     problem, structure = chain()
 

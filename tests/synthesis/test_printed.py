@@ -28,6 +28,7 @@ def test_bounds_match_the_reference(name, method, split):
     assert jaxrec.exact_cost(problem, design.controller) <= design.bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "kind"), [("dissipativity-paper", "dissipativity"), ("h2-paper", "h2")])
 def test_the_sdps_on_general_have_the_reference_values(method, kind):
     problem, structure, _ = reference("general", "strength")
@@ -38,6 +39,7 @@ def test_the_sdps_on_general_have_the_reference_values(method, kind):
     assert_allclose(sdp.value, EXPECTED["general"][REFERENCE_KEY[method]]["strength"]["bound"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_vanished_gain_and_a_free_split_are_explained():
     problem, structure = chain()
     damped = problem.replace(anchoring=20.0)
@@ -51,6 +53,7 @@ def test_a_vanished_gain_and_a_free_split_are_explained():
     assert jaxrec.exact_cost(damped, design.controller) <= design.bound
 
 
+@pytest.mark.slow
 def test_a_gain_that_is_needed_draws_no_warning():
     problem, structure = chain()
     with warnings.catch_warnings(action="error", category=jaxrec.JaxrecWarning):

@@ -1,11 +1,13 @@
 """The designs through CVXPY and a general cone solver: a second opinion on the native solver."""
 
+import dataclasses
 import warnings
 from numbers import Integral, Real
 from typing import Any, ClassVar, Literal
 
 import cvxpy as cp
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,10 +26,13 @@ _LARGEST_CONE = 1000
 _BYTES_PER_COEFFICIENT = 400
 _BYTES_PER_FACTOR_ENTRY = 60
 _DEFAULT_STEPS = {"clarabel": 200, "scs": 50_000}
+_USE_NATIVE = 'Use solver="native".'
 
 
 class CvxpySolver(AbstractSolver):
     """Solves with CVXPY, on the host. It cannot run under `jit` or `vmap`.
+
+    `jax.grad` reaches β and θ, through cvxpylayers, and no other parameter of the inequalities.
 
     Args:
         backend: `clarabel`, an interior-point method that copes with bad scaling but is slow on large
@@ -53,15 +58,7 @@ class CvxpySolver(AbstractSolver):
 
     def solve(self, program: Program, warm: Any = None) -> Solution:
         """Solves afresh, whatever `warm` is, so that no answer depends on an earlier one."""
-        if not is_concrete(program):
-            raise InputError('CVXPY cannot run under jit, vmap or grad. Use solver="native".')
-        structure, topics = program.layout.structure, program.topics
-        cones = cone_sizes(structure, topics, program.kind)
-        backend = self.backend_for(cones, topics * structure.blocks.sizes.max(), 'Use solver="native".')
-        form = conic_form(program)
-        converged, steps = self.run(form.problem, backend)
-        gap = self.tolerance if converged else np.inf
-        return Solution(form.points(), jnp.array(converged), jnp.array(steps), jnp.array(gap))
+        return _solve(program, self)
 
     def backend_for(self, cones: np.ndarray, largest_block: int, remedy: str) -> str:
         """The backend for cones of these orders. Raises if they are beyond it."""
@@ -101,3 +98,41 @@ class CvxpySolver(AbstractSolver):
                     variable.value = None
                 return False, 0
         return problem.status == cp.OPTIMAL, problem.solver_stats.num_iters or 0
+
+
+# cvxpylayers does not tell whether its solve converged. So the answer and its status come from CVXPY,
+# with or without `grad`, and the layer is called on only for derivatives.
+@eqx.filter_custom_vjp
+def _solve(program: Program, solver: CvxpySolver) -> Solution:
+    if not is_concrete(program):
+        raise InputError(f"CVXPY cannot run under jit or vmap, or give second derivatives. {_USE_NATIVE}")
+    structure, topics = program.layout.structure, program.topics
+    cones = cone_sizes(structure, topics, program.kind)
+    backend = solver.backend_for(cones, topics * structure.blocks.sizes.max(), _USE_NATIVE)
+    form = conic_form(program)
+    converged, steps = solver.run(form.problem, backend)
+    gap = solver.tolerance if converged else np.inf
+    return Solution(form.points(), jnp.array(converged), jnp.array(steps), jnp.array(gap))
+
+
+@_solve.def_fwd
+def _solve_forward(perturbed: Program, program: Program, solver: CvxpySolver) -> tuple[Solution, Solution]:
+    data = [(clusters.A, clusters.Q, clusters.R, clusters.constant) for clusters in perturbed.batches]
+    if any(jax.tree.leaves(data)):
+        raise InputError(f"CVXPY gives gradients in the weights β and θ only. {_USE_NATIVE}")
+    solution = _solve.fn(program, solver)
+    return solution, solution
+
+
+@_solve.def_bwd
+def _solve_backward(
+    solution: Solution, cotangent: Solution, perturbed: Program, program: Program, solver: CvxpySolver
+) -> Program:
+    from jaxrec.synthesis.solvers.layer import weights_gradient  # imports cvxpylayers
+
+    if not is_concrete(cotangent):
+        raise InputError(f"CVXPY gives one gradient at a time: not under jit, vmap or jacrev. {_USE_NATIVE}")
+    steps = max(solver.max_steps or 0, _DEFAULT_STEPS["scs"])
+    gradient = weights_gradient(program, solution, cotangent.points, steps)
+    nothing = jax.tree.map(lambda _: None, program)
+    return dataclasses.replace(nothing, weights=gradient)

@@ -54,13 +54,17 @@ class Entries:
 
     def variable(self, support: Pattern, symmetric: bool = True) -> cp.Expression:
         """A matrix of unknowns, zero outside `support`."""
+        unknowns = self.spread(support, symmetric)
+        return unknowns @ cp.Variable(unknowns.shape[1])
+
+    def spread(self, support: Pattern, symmetric: bool = True) -> scipy.sparse.csr_array:
+        """The linear map from the unknowns of `variable` to its entries."""
         rows, cols = self.covered.rows, self.covered.cols
         index = support.locate(
             *((np.minimum(rows, cols), np.maximum(rows, cols)) if symmetric else (rows, cols))
         )
         unknowns = selection(index, len(support))
-        unknowns = unknowns[:, np.unique(unknowns.indices)]
-        return unknowns @ cp.Variable(unknowns.shape[1])
+        return unknowns[:, np.unique(unknowns.indices)]
 
     def constant(self, matrix: scipy.sparse.csr_array) -> np.ndarray:
         return np.asarray(matrix[self.covered.rows, self.covered.cols])
