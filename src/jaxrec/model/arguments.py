@@ -13,6 +13,8 @@ from jaxrec.model.partition import Roster
 
 def numbers(value: Any, name: str, roster: Roster) -> Array:
     """An array from numbers, an attribute's name, a mapping by agent, or a list of these by topic."""
+    if isinstance(value, Array) and value.dtype == jnp.result_type(float):
+        return value  # untouched, so that what is concrete stays so under jit
     if hasattr(value, "columns"):
         value = [value[column] for column in value.columns]
     if _is_column(value):

@@ -56,7 +56,8 @@ class Problem(eqx.Module):
         network = network if isinstance(network, Network) else Network(network)
         roster, topics = network.roster, None
         if coupling is not None:
-            coupling = jnp.atleast_2d(arguments.numbers(coupling, "coupling", roster))
+            coupling = arguments.numbers(coupling, "coupling", roster)
+            coupling = coupling if coupling.ndim > 1 else coupling.reshape(1, -1)
             topics = len(coupling)
             if coupling.shape != (topics, topics):
                 raise InputError(

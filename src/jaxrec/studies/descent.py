@@ -86,7 +86,7 @@ class Descent(eqx.Module):
     lmi: LMI
     objective: Objective
     tolerance: float
-    optimizer: optax.GradientTransformationExtraArgs = eqx.field(static=True)
+    optimizer: optax.GradientTransformation = eqx.field(static=True)
     modal: bool = eqx.field(static=True)
 
     def __init__(
@@ -99,7 +99,7 @@ class Descent(eqx.Module):
         tolerance: float,
     ) -> None:
         self.problem, self.objective, self.tolerance = problem, objective, tolerance
-        self.optimizer, self.modal = optax.with_extra_args_support(optimizer), lmi.uses_modes(problem)
+        self.optimizer, self.modal = optimizer, lmi.uses_modes(problem)
         if isinstance(lmi.solver, NativeSolver) and lmi.solver.tolerance is None:
             lmi = dataclasses.replace(lmi, solver=dataclasses.replace(lmi.solver, tolerance=_SMOOTHING))
         self.lmi = lmi.planned(1 if self.modal else problem.topics, weights)
@@ -141,7 +141,7 @@ class Descent(eqx.Module):
             search.position, search.warm
         )
         norm, scale = optax.tree.norm(gradient), 0.5**search.halvings
-        updates, optimizer = self.optimizer.update(
+        updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
             gradient,
             search.optimizer,
             search.position,
@@ -157,11 +157,11 @@ class Descent(eqx.Module):
         improved = sound & (value < search.best_value)
         beaten = sound & (value + self.tolerance * jnp.abs(value) < search.record)
         waited = jnp.where(beaten, 0, search.waited + 1)
-        # A step that fails is taken back, and like a long wait it shortens the steps to come.
+        # After a failure or a long wait, the search goes on from its best point with shorter steps.
         halve = (waited >= _PATIENCE) | failed
         warm = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), candidate.state)
         after = Search(
-            optax.tree.where(failed, search.best, position),
+            optax.tree.where(halve & ~improved, search.best, position),
             optax.tree.where(failed, search.optimizer, optimizer),
             warm,
             optax.tree.where(improved, search.position, search.best),

@@ -29,7 +29,8 @@ from jaxrec.synthesis.solvers.choice import resolve_solver
 from jaxrec.synthesis.split import weights_like
 from jaxrec.synthesis.synthesize import LMI_METHODS, synthesize
 
-_LEARNING_RATE = 0.2
+# Gradients shrink a thousandfold on the way from neutral weights, so Adam needs a short memory.
+_ADAM = optax.adam(0.4, b1=0.7, b2=0.9)
 HISTORY_COLUMNS = ("objective", "bound", "gradient_norm", "step_scale", "solver_steps")
 
 
@@ -108,7 +109,7 @@ def tune(
     weights = resolve_weights(weights, problem, structure)
     first = weights if isinstance(weights, Weights) else weights_like(problem, structure, start)
     lmi = prepare_lmi(problem, structure, first, method, solver, excitation_of(problem, disturbance))
-    descent = Descent(problem, lmi, first, goal, optimizer or optax.adam(_LEARNING_RATE), tolerance)
+    descent = Descent(problem, lmi, first, goal, optimizer or _ADAM, tolerance)
     store = Checkpoint(
         checkpoint, (problem, structure, first, method, solver, disturbance, goal.name, tolerance)
     )

@@ -1,0 +1,72 @@
+"""Which design should I use? `python -m experiments.choosing [karate football congress]`.
+
+Prints the bound and the cost of `dissipativity` for each cover and split, beside the baselines, as
+multiples of the Riccati cost. Football and Congress are read from the folder $JAXREC_DATA.
+"""
+
+import argparse
+from collections.abc import Iterator
+
+import jax
+import networkx as nx
+
+import jaxrec
+from experiments.networks import COUPLING, data_file, real_scenario
+from experiments.timing import print_table
+
+
+def karate() -> tuple[jaxrec.Problem, str | None]:
+    return jaxrec.read_scenario("karate").problem, None
+
+
+def football() -> tuple[jaxrec.Problem, str | None]:
+    text = data_file("football_duplicates.gml").read_text().replace("directed 0", "multigraph 1", 1)
+    return jaxrec.Problem(nx.Graph(nx.parse_gml(text)), coupling=COUPLING), "value"
+
+
+def congress() -> tuple[jaxrec.Problem, str | None]:
+    return real_scenario("congress-rows").problem, None
+
+
+NETWORKS = {"karate": karate, "football": football, "congress": congress}
+
+
+def designs(
+    problem: jaxrec.Problem, blocks: str | None, max_steps: int
+) -> Iterator[tuple[str, str, jaxrec.Design]]:
+    for cover in ("edges", "neighborhoods"):
+        structure = jaxrec.Structure(problem, blocks=blocks, clusters=cover)
+        for split in ("neutral", "strength", "free"):
+            yield cover, split, jaxrec.synthesize(problem, structure, split)
+        # With edges, the free split gives tuning its best start.
+        start = "free" if cover == "edges" else "strength"
+        yield cover, "tuned", jaxrec.tune(problem, structure, start, max_steps=max_steps).design
+        jax.clear_caches()
+    yield (
+        "central",
+        "",
+        jaxrec.synthesize(problem, jaxrec.Structure(problem, blocks=blocks, clusters="central")),
+    )
+    for method in ("feedforward", "truncated", "polished"):
+        yield method, "", jaxrec.synthesize(problem, jaxrec.Structure(problem, blocks=blocks), method=method)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("networks", nargs="*", default=list(NETWORKS))
+    parser.add_argument("--max-steps", type=int, default=1000, help="of each tuning")
+    options = parser.parse_args()
+    table: dict[tuple[str, str], list[str]] = {}
+    for name in options.networks:
+        problem, blocks = NETWORKS[name]()
+        best = jaxrec.exact_cost(problem, jaxrec.synthesize(problem, method="riccati").controller)
+        for cover, split, design in designs(problem, blocks, options.max_steps):
+            bound = "" if design.bound is None else f" ≤ {design.bound / best:.3f}"
+            cell = f"{jaxrec.exact_cost(problem, design.controller) / best:.4f}{bound}"
+            table.setdefault((cover, split), []).append(cell if design.converged else f"{cell} (unconverged)")
+            print(name, cover, split, table[cover, split][-1], flush=True)
+    print_table(["design", "weights", *options.networks], [[*key, *cells] for key, cells in table.items()])
+
+
+if __name__ == "__main__":
+    main()
