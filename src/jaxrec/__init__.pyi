@@ -21,6 +21,7 @@ from .simulation.trajectory import Trajectory as Trajectory
 from .structure.structure import Structure as Structure
 from .structure.weights import Weights as Weights
 from .studies.scenario import Scenario as Scenario
+from .studies.sweep import sweep as sweep
 from .studies.tuning import Tuning as Tuning
 from .studies.tuning import tune as tune
 from .synthesis.design import Design as Design

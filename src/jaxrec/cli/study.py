@@ -38,7 +38,7 @@ def carry_out(options: argparse.Namespace, study: Callable[["Scenario", "Reporte
     check_destination(options.out)
     with Reporter() as reporter:
         reporter.step(f"Reading {options.source}")
-        comparison = interruptibly(lambda: study(_read(options, reporter), reporter))
+        comparison = interruptibly(lambda: study(read_source(options, reporter), reporter))
         _require_a_design(comparison)
         from jaxrec.cli.table import print_comparison
         from jaxrec.io.results import save_results
@@ -57,7 +57,7 @@ def _folder(text: str) -> Path:
     return Path(os.path.expanduser(text))
 
 
-def _read(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":
+def read_source(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":
     from jaxrec.io.scenario import read_scenario
 
     scenario = read_scenario(options.source, _overrides(options))

@@ -44,10 +44,9 @@ def execute(options: argparse.Namespace) -> int:
 def _tune_and_compare(
     options: argparse.Namespace, scenario: "Scenario", reporter: "Reporter"
 ) -> "Comparison":
-    import optax
-
     from jaxrec.io.unfinished import checkpoint_for
     from jaxrec.studies.comparison import compare
+    from jaxrec.studies.tuning import adam
 
     method = options.method or next((name for name in scenario.methods if name in _METHODS), _METHODS[0])
     rate = options.learning_rate
@@ -58,7 +57,7 @@ def _tune_and_compare(
     tuning = {
         "method": method,
         "objective": options.objective,
-        "optimizer": None if rate is None else optax.adam(rate),
+        "optimizer": None if rate is None else adam(rate),
         "max_steps": options.max_steps,
         "checkpoint": checkpoint,
         "progress": lambda step, best: reporter.update(f"Tuning {method}: step {step}, best {best:.6g}"),

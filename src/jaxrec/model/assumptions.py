@@ -23,7 +23,7 @@ def check_assumptions(dynamics: Dynamics, cost: Cost, initial: Array, groups: Pa
     """Raises `AssumptionError` at the first assumption that fails."""
     agents = dynamics.network.agents
     dynamics.network.check_weights(dynamics.network.weights)
-    _check_coupling(np.asarray(dynamics.coupling, float))
+    check_coupling(np.asarray(dynamics.coupling, float))
     _check_range(dynamics.beliefs, "beliefs", "finite", np.isfinite, agents)
     _check_range(initial, "initial", "finite", np.isfinite, agents)
     positive = {"anchoring": dynamics.anchoring, "effort": cost.effort, "mismatch": cost.mismatch}
@@ -61,7 +61,7 @@ def _check_range(value: Array, name: str, admissible: str, test: Callable, agent
         )
 
 
-def _check_coupling(C: np.ndarray) -> None:
+def check_coupling(C: np.ndarray) -> None:
     assumption = "The coupling C breaks the assumption of stable topic dynamics"
     if not np.isfinite(C).all():
         raise AssumptionError(f"{assumption}: its entries must be finite numbers in [-1, 1].")

@@ -16,9 +16,6 @@ from jaxrec.model.problem import Problem
 
 T = TypeVar("T")
 
-# Beyond this many edges, modes run one after another: that saves memory, and batching gains nothing.
-_BATCHED_EDGES = 2000
-
 
 def is_separable(problem: Problem) -> bool:
     """Whether the problem is known, without tracing, to split into two or more modes."""
@@ -46,10 +43,8 @@ def map_modes(function: Callable[..., T], problem: Problem, *per_mode: Any) -> T
         )
         return function(mode, *rest)
 
-    stacked = eigenvalues, basis.T, per_mode
-    if len(problem.network.edges) > _BATCHED_EDGES:
-        return jax.lax.map(one_mode, stacked)
-    return jax.vmap(one_mode)(stacked)
+    # One after another: that saves memory and half the tracing, and vmap is no faster.
+    return jax.lax.map(one_mode, (eigenvalues, basis.T, per_mode))
 
 
 def lift_tiles(problem: Problem, entries: Float[Array, "m *shape"]) -> Float[Array, "*shape m m"]:

@@ -4,9 +4,10 @@ import hashlib
 import os
 import time
 import zipfile
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import equinox as eqx
 import jax
@@ -42,13 +43,13 @@ def fingerprint(work: Any) -> str:
     return digest.hexdigest()
 
 
-def write_atomically(path: Path, arrays: dict[str, Any]) -> None:
-    """Saves arrays so that a kill leaves either the old file or the new one."""
+def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    """Writes so that a kill leaves either the old file or the new one."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            np.savez(file, **arrays)
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
@@ -87,8 +88,8 @@ class Checkpoint:
 
     def save(self, state: Any, rows: list[list[float]]) -> None:
         if self.path is not None:
-            leaves = {f"leaf_{k}": leaf for k, leaf in enumerate(jax.tree.leaves(state))}
-            write_atomically(self.path, {"work": self._work, "rows": np.array(rows), **leaves})
+            leaves: dict[str, Any] = {f"leaf_{k}": leaf for k, leaf in enumerate(jax.tree.leaves(state))}
+            write_atomically(self.path, lambda file: np.savez(file, work=self._work, rows=rows, **leaves))
             self._saved = time.monotonic()
 
     def save_now_and_then(self, state: Any, rows: list[list[float]]) -> None:

@@ -18,7 +18,7 @@ from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.scenario import EXACT_STATES, Scenario
 from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.evaluation import exact_cost
-from jaxrec.synthesis.synthesize import H2_METHODS, synthesize
+from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
 
 if TYPE_CHECKING:
     from jaxrec.studies.tuning import Tuning
@@ -146,7 +146,7 @@ class _Steps:
 
     def design(self, method: str) -> Outcome:
         scenario, start = self.scenario, time.perf_counter()
-        disturbance = scenario.disturbance if method in H2_METHODS else None
+        disturbance = scenario.disturbance if method in DISTURBED_METHODS else None
         with self._step(f"Designing {method}") as errors:
             design = synthesize(
                 scenario.problem,
@@ -168,7 +168,7 @@ class _Steps:
         from jaxrec.studies.tuning import tune  # imports Optax and pandas
 
         scenario, method, start = self.scenario, options["method"], time.perf_counter()
-        disturbance = scenario.disturbance if method in H2_METHODS else None
+        disturbance = scenario.disturbance if method in DISTURBED_METHODS else None
         inputs = scenario.problem, scenario.structure, scenario.weights
         with self._announced(f"Tuning {method}"):
             search = tune(*inputs, solver=scenario.solver, disturbance=disturbance, **options)

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-Report = Callable[[int, float], None]
+Report = Callable[[int, Any], None]
 
 
 @contextmanager
-def progress_bar(title: str, progress: bool | Report) -> Iterator[Report]:
-    """A function of the step and the best value: the caller's own, or one that draws on standard error."""
+def progress_bar(
+    title: str, progress: bool | Report, describe: Callable[[int, Any], str]
+) -> Iterator[Report]:
+    """A function to report to: the caller's own, or one that shows `describe` of it on standard error."""
     if callable(progress):
         yield progress
         return
     columns = SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()
     with Progress(*columns, console=Console(stderr=True), disable=not progress) as display:
         task = display.add_task(f"{title}: compiling")
-        yield lambda step, value: display.update(task, description=f"{title}: step {step}, best {value:.6g}")
+        yield lambda step, value: display.update(task, description=f"{title}: {describe(step, value)}")

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -30,7 +31,8 @@ from jaxrec.synthesis.split import weights_like
 from jaxrec.synthesis.synthesize import LMI_METHODS, synthesize
 
 # Gradients shrink a thousandfold on the way from neutral weights, so Adam needs a short memory.
-_ADAM = optax.adam(0.4, b1=0.7, b2=0.9)
+adam = partial(optax.adam, b1=0.7, b2=0.9)
+_DEFAULT_OPTIMIZER = adam(0.4)
 HISTORY_COLUMNS = ("objective", "bound", "gradient_norm", "step_scale", "solver_steps")
 
 
@@ -109,7 +111,7 @@ def tune(
     weights = resolve_weights(weights, problem, structure)
     first = weights if isinstance(weights, Weights) else weights_like(problem, structure, start)
     lmi = prepare_lmi(problem, structure, first, method, solver, excitation_of(problem, disturbance))
-    descent = Descent(problem, lmi, first, goal, optimizer or _ADAM, tolerance)
+    descent = Descent(problem, lmi, first, goal, optimizer or _DEFAULT_OPTIMIZER, tolerance)
     store = Checkpoint(
         checkpoint, (problem, structure, first, method, solver, disturbance, goal.name, tolerance)
     )
@@ -136,7 +138,7 @@ def _search(
 ) -> tuple[Search, list[list[float]]]:
     search, rows = store.load(descent.start(first))
     step = eqx.filter_jit(Descent.step) if descent.lmi.solver.traceable else Descent.step
-    with progress_bar("Tuning", progress) as report:
+    with progress_bar("Tuning", progress, "step {}, best {:.6g}".format) as report:
         try:
             while not search.finished and len(rows) < max_steps:
                 after, row = step(descent, search)

@@ -43,3 +43,10 @@ def check_excitation_is_local(problem: Problem, structure: Structure, excitation
             f"{problem.agents[tied.cols[entry]]!r}, who share no cluster. Make it block diagonal, "
             "or use clusters = 'central'."
         )
+
+
+def excites_topics_alike(excitation: Matrix | None) -> bool:
+    """Whether B0 B0ᵀ is known, without tracing, to leave the topic modes apart."""
+    if not isinstance(excitation, TiledMatrix) or not is_concrete(excitation):
+        return excitation is None
+    return not np.ptp(np.asarray(excitation.values), axis=1).any()

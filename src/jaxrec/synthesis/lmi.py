@@ -7,10 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrec._tracing import is_concrete
 from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
@@ -18,7 +16,7 @@ from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.certificate import Certificate, check_certificate
-from jaxrec.synthesis.disturbance import check_excitation_is_local
+from jaxrec.synthesis.disturbance import check_excitation_is_local, excites_topics_alike
 from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution, build_program, is_free
 from jaxrec.synthesis.repair import repair
 from jaxrec.synthesis.split import equivalent_cover
@@ -58,11 +56,13 @@ class LMI(eqx.Module):
         """Solves by topic modes where that is possible."""
         if not self.solver.traceable:
             return self.planned(problem.topics, weights).solve_as_planned(problem, weights)
-        return by_modes(_by_modes if self._excites_topics_alike() else _whole, _whole, problem, self, weights)
+        return by_modes(
+            _by_modes if excites_topics_alike(self.excitation) else _whole, _whole, problem, self, weights
+        )
 
     def uses_modes(self, problem: Problem) -> bool:
         """Whether `solve` is known, without tracing, to work by topic modes."""
-        return self.solver.traceable and is_separable(problem) and self._excites_topics_alike()
+        return self.solver.traceable and is_separable(problem) and excites_topics_alike(self.excitation)
 
     def planned(self, topics: int, weights: Weights | FreeWeights) -> "LMI":
         """The design ready for `solve_as_planned`: on all topics, or with 1, on a topic mode."""
@@ -90,11 +90,6 @@ class LMI(eqx.Module):
             self.kind, candidate.X, self.excitation, self.layout, shares, candidate.transfers
         )
         return certify(problem, candidate.gain, certificate)
-
-    def _excites_topics_alike(self) -> bool:
-        if not isinstance(self.excitation, TiledMatrix) or not is_concrete(self.excitation):
-            return self.excitation is None
-        return not np.ptp(np.asarray(self.excitation.values), axis=1).any()
 
 
 def prepare_lmi(

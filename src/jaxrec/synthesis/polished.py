@@ -15,6 +15,7 @@ from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
 from jaxrec.linalg.structured_lqr import DENSE_COPIES, minimize_cost
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes, mode_basis
 from jaxrec.model.problem import Problem
+from jaxrec.synthesis.disturbance import excites_topics_alike
 
 # Within this factor of the Riccati cost, another start has too little to gain.
 _GOOD_RATIO = 1.1
@@ -38,7 +39,7 @@ def polish(
     Args:
         another_start: asked for only if the result is poor, which cannot be known while tracing.
     """
-    alike = _excites_topics_alike(excitation)
+    alike = excites_topics_alike(excitation)
     entries = problem.states**2 // (problem.topics if alike and is_separable(problem) else 1)
     require_memory(
         8 * DENSE_COPIES * entries,
@@ -58,12 +59,6 @@ def polish(
         return first
     second = from_start(TiledMatrix(mask, another_start().on(mask).tiles))
     return second if second.cost < first.cost or np.isnan(first.cost) else first
-
-
-def _excites_topics_alike(excitation: Matrix | None) -> bool:
-    if not isinstance(excitation, TiledMatrix) or not is_concrete(excitation):
-        return excitation is None
-    return not np.ptp(np.asarray(excitation.values), axis=1).any()
 
 
 @eqx.filter_jit

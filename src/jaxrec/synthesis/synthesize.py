@@ -27,8 +27,7 @@ from jaxrec.synthesis.steady_state import settling_controller, steady_state
 LMI_METHODS = ("dissipativity", "h2")
 PRINTED_METHODS = ("dissipativity-paper", "h2-paper")
 METHODS = ("riccati", *LMI_METHODS, *PRINTED_METHODS, "feedforward", "truncated", "polished")
-H2_METHODS = ("h2", "h2-paper")
-DISTURBED_METHODS = (*H2_METHODS, "polished")
+DISTURBED_METHODS = ("h2", "h2-paper", "polished")
 
 
 def synthesize(

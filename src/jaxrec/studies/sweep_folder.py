@@ -1,0 +1,82 @@
+"""The folder of a sweep: what it is a sweep of, its finished chunks, and at the end its table."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxrec import __version__
+from jaxrec.errors import InputError
+from jaxrec.studies.checkpoint import write_atomically
+
+FORMAT = 1
+MANIFEST, TABLE = "sweep.json", "sweep.csv"
+
+
+class SweepFolder:
+    """Claims a new or empty folder for a sweep, or reopens the folder of the same sweep.
+
+    Attributes:
+        chunk: the points in a chunk; that of the first run, so that any devices can resume it.
+    """
+
+    def __init__(self, path: Path, work: str, chunk: int) -> None:
+        self.path, self.chunk = path, chunk
+        if (path / MANIFEST).is_file():
+            self.chunk = self._reopen(work)
+        elif path.exists() and (
+            not path.is_dir() or any(file.suffix != ".partial" for file in path.iterdir())
+        ):
+            raise InputError(f"{path} exists and is not the folder of a sweep. Name a new or empty folder.")
+        else:
+            manifest = {"format": FORMAT, "jaxrec": __version__, "sweep": work, "chunk": chunk}
+            write_atomically(
+                path / MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode())
+            )
+
+    def load(self, number: int) -> dict[str, np.ndarray] | None:
+        """A finished chunk. One that is missing or damaged is None, and so is computed again."""
+        try:
+            with np.load(self._chunk_file(number)) as saved:
+                return dict(saved)
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def save(self, number: int, result: dict) -> None:
+        write_atomically(self._chunk_file(number), lambda file: np.savez(file, **result))
+
+    def save_table(self, table: pd.DataFrame) -> None:
+        write_atomically(
+            self.path / TABLE,
+            lambda file: table.drop(columns="opinions", errors="ignore").to_csv(file, index=False),
+        )
+        if "opinions" in table:
+            write_atomically(
+                self.path / "opinions.npy", lambda file: np.save(file, np.stack(table.opinions.tolist()))
+            )
+
+    def _chunk_file(self, number: int) -> Path:
+        return self.path / "chunks" / f"{number:06}.npz"
+
+    def _reopen(self, work: str) -> int:
+        try:
+            manifest = json.loads((self.path / MANIFEST).read_bytes())
+            newer, same, chunk = (
+                manifest["format"] > FORMAT,
+                manifest.get("sweep") == work,
+                int(manifest["chunk"]),
+            )
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self.path / MANIFEST} is damaged or is not jaxrec's. Name a new folder."
+            ) from None
+        if newer:
+            raise InputError(f"{self.path} was written by a newer jaxrec. Upgrade, or name a new folder.")
+        if not same:
+            raise InputError(
+                f"{self.path} holds a different sweep: its scenario, values or methods are not these. "
+                "Name a new folder, or delete this one to start afresh."
+            )
+        return chunk
