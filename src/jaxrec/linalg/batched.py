@@ -17,12 +17,16 @@ _REACHES = (1.1, 0.99, 0.95, 0.88, 0.8, 0.7, 0.55, 0.4, 0.28, 0.17, 0.1, 0.04, 0
 def product(left: Array, *others: Array, tiny: bool = False) -> Array:
     """The matrix product of the arguments. `tiny` says that the result is, however long the sums."""
     for right in others:
-        if left.shape[-1] > _TINY and not tiny:
-            left = left @ right
-        else:
-            terms = [left[..., :, k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
-            left = sum(terms[1:], terms[0])
+        left = _fused_product(left, right) if tiny or left.shape[-1] <= _TINY else left @ right
     return left
+
+
+@jax.jit
+def _fused_product(left: Array, right: Array) -> Array:
+    terms = [
+        jax.lax.index_in_dim(left, k, axis=-1) * jax.lax.index_in_dim(right, k, axis=-2) for k in range(left.shape[-1])
+    ]
+    return sum(terms[1:], terms[0])
 
 
 def sym(matrix: Matrices) -> Matrices:
@@ -64,6 +68,7 @@ def quasi_definite_inverse(matrix: Matrices) -> Matrices:
     return product(lower.mT, lower / pivots[..., None])
 
 
+@jax.jit
 def inverse_root(matrix: Matrices) -> Matrices:
     """L⁻¹ for the Cholesky factor L of positive definite matrices."""
     size = matrix.shape[-1]
@@ -86,6 +91,7 @@ def inverse_root(matrix: Matrices) -> Matrices:
     return over_leading_axes(root, matrix)
 
 
+@jax.jit
 def is_positive_definite(matrix: Matrices) -> Bool[Array, ""]:
     """Whether every matrix of the batch is; false if any holds NaN."""
     matrix, size = jax.lax.stop_gradient(matrix), matrix.shape[-1]
