@@ -101,6 +101,7 @@ def test_noisy_variance_matches_the_lyapunov_prediction(scale):
     # Whitened, so that the fast modes, whose variance is tiny, count as much as the slow ones.
     away = paths.opinions[:, 20:].reshape(-1, 14) - rest
     white = scipy.linalg.solve_triangular(np.linalg.cholesky(covariance), away.T, lower=True)
+    # Fast modes hardly decorrelate from step to step, so their estimates rest on just the 100 paths.
     assert_close(white @ white.T / len(away), np.eye(14), 0.1 if scale == 1 else 0.35)
     assert_close(np.mean(white**2), 1, 0.03 if scale == 1 else 0.1)
 

@@ -76,6 +76,12 @@ def test_no_intervention_recommends_the_opinions_themselves():
     assert not trajectory.costs["mismatch"].any()
 
 
+def test_the_plant_may_differ_from_the_model_of_the_design():
+    model = random_problem()
+    plant = model.replace(anchoring=0.9, effort=3 * model.cost.effort, edge_weights=model.network.weights / 2)
+    assert assert_exact(plant, random_controller(model)).linear
+
+
 def test_large_weights_and_gains_take_few_steps():
     problem = random_problem()
     assert assert_exact(stiffened(problem), random_controller(problem)).steps < 1000
@@ -83,12 +89,14 @@ def test_large_weights_and_gains_take_few_steps():
     assert assert_exact(problem, forceful).steps < 1000
 
 
+@pytest.mark.slow
 def test_a_large_stiff_network_is_solved_without_matrices():
     problem = random_problem(70)
     controller = jaxrec.Controller.from_gain(problem, scipy.sparse.eye_array(problem.states) / 2)
     assert assert_exact(stiffened(problem), controller).steps < 1000
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_gets_its_own_solver_and_status():
     problem = random_problem()
     controller = random_controller(problem)
@@ -102,6 +110,7 @@ def test_each_member_of_a_batch_gets_its_own_solver_and_status():
     assert_close(batch.energy[1, -1], exact_energy(stiffened(problem), controller), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1e4])
 def test_the_gradient_matches_that_of_the_exact_energy(scale):
     problem = random_problem() if scale == 1 else stiffened(random_problem())

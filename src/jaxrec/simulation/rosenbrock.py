@@ -4,7 +4,6 @@ Chebyshev methods need a nearly real spectrum, which directed graphs lack, and D
 solvers cannot be given the diagonal preconditioner that makes hubs harmless.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
@@ -15,14 +14,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxrec.linalg.dense import invert
-from jaxrec.linalg.krylov import Operator, solve_sparse
 from jaxrec.simulation.loop import ClosedLoop, State
-
-# Up to this many states, factorizing at every step is cheaper than iterating.
-_FACTORIZED_STATES = 128
-# A linear solve that needs more fails its step, and the next, shorter one is better conditioned.
-_KRYLOV_STEPS = 1000
+from jaxrec.simulation.shifted import shifted_inverse
 
 # Hairer and Wanner's RODAS. Stage i solves (1/γh − J) k_i = f(y + Σ a_ij k_j) + Σ c_ij k_j / h.
 _GAMMA = 0.25
@@ -71,6 +64,11 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def func(self, terms: Any, t0: Any, y0: State, args: ClosedLoop) -> State:
         return terms.vf(t0, y0, args)
 
+    def at_rest(self, state: State) -> dict[str, Any]:
+        """The interpolant of a step that goes nowhere."""
+        slope = jax.tree.map(jnp.zeros_like, state)
+        return {"y0": state, "y1": state, "k0": slope, "k1": slope}
+
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop, solver_state: None, made_jump: Any
     ) -> tuple:
@@ -78,7 +76,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         h = jnp.where(t1 > t0, t1 - t0, 1)
         start, unravel = ravel_pytree(y0)
         _, jacobian = jax.linearize(args.rates, y0[0])
-        solve = self._shifted_inverse(lambda v: jacobian(v)[0], 1 / (_GAMMA * h), args.diagonal())
+        solve = shifted_inverse(
+            lambda v: jacobian(v)[0], 1 / (_GAMMA * h), args.diagonal(y0[0]), self.tolerance
+        )
 
         def stage(stages: Array, row: tuple) -> tuple[Array, None]:
             index, a, c = row
@@ -95,19 +95,6 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         y1, slopes = unravel(start + change), (change + quadratic, change - quadratic - cubic)
         interpolant = {"y0": y0, "y1": y1, "k0": unravel(slopes[0]), "k1": unravel(slopes[1])}
         return y1, unravel(stages[-1]), interpolant, None, diffrax.RESULTS.successful
-
-    def _shifted_inverse(self, jacobian: Operator, shift: Array, diagonal: Array) -> Callable[[Array], Array]:
-        def shifted(vector: Array) -> Array:
-            return shift * vector - jacobian(vector)
-
-        if diagonal.size > _FACTORIZED_STATES:
-            return lambda rhs: solve_sparse(
-                shifted, rhs, shift - diagonal, tolerance=self.tolerance, max_steps=_KRYLOV_STEPS
-            )
-        basis = jnp.eye(diagonal.size, dtype=diagonal.dtype)
-        columns = jax.vmap(lambda unit: shifted(unit.reshape(diagonal.shape)).ravel(), out_axes=1)(basis)
-        inverse = invert(columns)
-        return lambda rhs: (inverse @ rhs.ravel()).reshape(rhs.shape)
 
 
 def _table(rows: tuple, like: Array) -> Array:

@@ -1,26 +1,24 @@
 """The one entry point to simulation."""
 
-from numbers import Integral, Real
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import ConvergenceError, InputError
-from jaxrec.model import arguments
 from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS
 from jaxrec.model.problem import Problem
-from jaxrec.simulation.integrate import SOLVERS, Integrator, is_stiff
-from jaxrec.simulation.loop import ClosedLoop
+from jaxrec.simulation import options
+from jaxrec.simulation.integrate import Integrator, is_stiff
+from jaxrec.simulation.loop import ClosedLoop, Policy
+from jaxrec.simulation.noise import NoisyIntegrator
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.synthesis.design import Status
-from jaxrec.synthesis.evaluation import check_controller
 
 _TOLERANCE = 1e-7
 _close = eqx.filter_jit(ClosedLoop)
@@ -28,100 +26,99 @@ _close = eqx.filter_jit(ClosedLoop)
 
 def simulate(
     problem: Problem,
-    controller: Controller | None = None,
+    controller: Controller | Policy | None = None,
     *,
     horizon: ArrayLike = 10.0,
     samples: int = 201,
     initial: Any = None,
+    saturation: tuple[Any, Any] | None = None,
+    noise: Any = None,
+    seed: ArrayLike | None = None,
+    key: PRNGKeyArray | None = None,
     solver: str = "auto",
     tolerance: float | None = None,
     max_steps: int = 16_384,
+    noise_steps: int = 2000,
 ) -> Trajectory:
     """Follows opinions, recommendations and costs through time.
 
     Works under `jit`, `vmap` and `grad`, where a failure shows in `trajectory.status`; otherwise it raises.
 
     Args:
-        controller: the policy, which may have been designed for another problem of this size.
+        controller: a `Controller`, which may have been designed for another problem of this size, or
+            any JAX function or Equinox module from opinions to recommendations, both agents × topics.
             None is no intervention, w = z.
         horizon: the end time.
         samples: how many evenly spaced times to keep, both ends included.
         initial: the opinions at time zero; the problem's by default.
+        saturation: (low, high), to which recommendations are clipped. Each is a number, or is given
+            by agent, by topic or both.
+        noise: σ in dz = f(z) dt + σ dW, in the same forms. It needs `seed` or `key`.
         solver: `explicit`, `implicit` (for hubs, large weights and large gains), or `auto`, which
             chooses from a bound on the loop's fastest rate. When traced, `auto` compiles both.
         tolerance: on each step's relative error; 1e-7, or about 1e-5 in 32-bit floats.
+        noise_steps: with noise, the least number of even steps. They replace `solver` and `max_steps`.
     """
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a jaxrec.Problem, such as jaxrec.Problem(graph), not {type(problem).__name__}."
         )
-    if controller is not None:
-        check_controller(problem, controller)
     if tolerance is None:
         tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(problem.initial.dtype).eps))
-    _check_settings(samples, solver, tolerance, max_steps)
+    options.check_settings(samples, solver, tolerance, max_steps, noise_steps)
     require_memory(
         32 * samples * problem.states, f"{samples:,} samples of {problem.states:,} states", "Keep fewer."
     )
-    start, end = _start(problem, initial), _end(problem, horizon)
-    loop = _close(problem, controller)
+    start, end = options.start(problem, initial), options.end(problem, horizon)
+    policy, limits = options.policy(problem, controller), options.limits(problem, saturation)
+    if noise is not None:
+        sigma, key = options.intensity(problem, noise), options.random_key(key, seed)
+        noisy = NoisyIntegrator(sigma, key, int(noise_steps), float(tolerance))
+        trajectory = _trajectory(noisy, _close(problem, policy, limits, start), start, end, int(samples))
+        return _reported(trajectory, "raise noise_steps")
+    if seed is not None or key is not None:
+        raise InputError("A seed or key has no effect without noise. Give noise too, such as noise=0.1.")
+    loop = _close(problem, policy, limits, start)
     if solver == "auto" and is_concrete(stiff := is_stiff(loop, end)):
         solver = "implicit" if stiff else "explicit"
     integrator = Integrator(solver, float(tolerance), int(max_steps))
-    return _reported(_trajectory(integrator, loop, start, end, int(samples)))
+    trajectory = _trajectory(integrator, loop, start, end, int(samples))
+    return _reported(trajectory, "raise max_steps or use solver = 'implicit'")
 
 
 @eqx.filter_jit
 def _trajectory(
-    integrator: Integrator, loop: ClosedLoop, initial: Array, horizon: Array, samples: int
+    integrator: Integrator | NoisyIntegrator, loop: ClosedLoop, initial: Array, horizon: Array, samples: int
 ) -> Trajectory:
-    fractions = jnp.linspace(0, 1, samples)
     # A member of a batch that cannot start gets no time, or it would hold the others for `max_steps`.
     valid = jnp.isfinite(horizon) & (horizon > 0) & jnp.isfinite(loop.rates(initial)[1]).all()
-    valid &= jnp.isfinite(loop.fastest_rate())
-    result = integrator(loop, initial, jnp.where(valid, horizon, 0) * fractions)
+    valid &= jnp.isfinite(loop.fastest_rate)
+    if loop.limits is not None:
+        valid &= jnp.all(loop.limits[0] <= loop.limits[1])
+    result = integrator(loop, initial, jnp.where(valid, horizon, 0), samples)
     result = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if x.ndim else x, result)
+    shown, clipped = jax.lax.map(lambda z: (loop.recommend(z), loop.saturates(z)), result.opinions)
+    saturated = result.saturated | clipped.any()
+    linear = ~saturated & isinstance(loop.policy, Controller)
+    if isinstance(integrator, NoisyIntegrator):
+        linear &= ~integrator.intensity.any()
     energy, *costs = result.integrals.T
     status = jnp.where(loop.settles, Status.SUCCESS.value, Status.UNSOLVED.value)
     return Trajectory(
-        horizon * fractions,
+        horizon * jnp.linspace(0, 1, samples),
         result.opinions,
-        result.recommendations,
+        shown,
         jnp.where(loop.settles, energy, jnp.nan),
         dict(zip(TERMS, costs, strict=True)),
         jnp.where(loop.settles, loop.equilibrium, jnp.nan),
         jnp.where(result.finished & valid, status, Status.UNCONVERGED.value),
         result.steps,
+        saturated,
+        linear,
     )
 
 
-def _check_settings(samples: Any, solver: Any, tolerance: Any, max_steps: Any) -> None:
-    for name, count, least in (("samples", samples, 2), ("max_steps", max_steps, 1)):
-        if not isinstance(count, Integral) or int(count) < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
-    if not isinstance(solver, str) or solver not in SOLVERS:
-        raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}.")
-    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
-        raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")
-
-
-def _start(problem: Problem, initial: Any) -> Array:
-    if initial is None:
-        return problem.initial
-    start = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
-    if is_concrete(start) and not np.isfinite(start).all():
-        raise InputError("initial must be finite. Give every agent an opinion on every topic.")
-    return start
-
-
-def _end(problem: Problem, horizon: Any) -> Array:
-    end = arguments.numbers(horizon, "horizon", problem.network.roster)
-    if end.shape or (is_concrete(horizon) and not 0 < float(horizon) < np.inf):
-        raise InputError(f"horizon must be one positive, finite number, not {horizon!r}.")
-    return end
-
-
-def _reported(trajectory: Trajectory) -> Trajectory:
+def _reported(trajectory: Trajectory, remedy: str) -> Trajectory:
     """Outside a batch, failure is an exception."""
     if not is_concrete(trajectory.status) or trajectory.converged:
         return trajectory
@@ -132,5 +129,5 @@ def _reported(trajectory: Trajectory) -> Trajectory:
         )
     raise ConvergenceError(
         f"The simulation did not reach its horizon in {int(trajectory.steps):,} steps. If the loop is "
-        "unstable, shorten the horizon; otherwise raise max_steps or use solver = 'implicit'."
+        f"unstable, shorten the horizon; otherwise {remedy}."
     )

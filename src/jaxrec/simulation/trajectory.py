@@ -11,13 +11,18 @@ class Trajectory(eqx.Module):
 
     Attributes:
         opinions: z.
-        recommendations: w, which equals z where there is no controller.
-        energy: the integral so far of z̃ᵀQz̃ + s̃ᵀRs̃, about `equilibrium`. It tends to z̃₀ᵀ S(K) z̃₀.
+        recommendations: w as shown, after any saturation. It equals z where there is no controller.
+        energy: the integral so far of z̃ᵀQz̃ + s̃ᵀRs̃, about `equilibrium`. In a `linear` run it
+            tends to z̃₀ᵀ S(K) z̃₀.
         costs: the integral so far of each of the cost's six terms. Engagement is a reward.
-        equilibrium: the loop's own, where opinions settle if it is stable.
+        equilibrium: where a `Controller` would settle without saturation or noise, if it is stable.
+            For any other policy none is known, and this is that of no intervention, with w = z.
         status: a `Status`. `UNCONVERGED` if the horizon was not reached, and `UNSOLVED` if the
             equilibrium was not found, which leaves the energy NaN.
         steps: the solver's steps, rejected ones included.
+        saturated: whether a recommendation was clipped at any sample or at the end of any step.
+        linear: whether the run met a certificate's assumptions: an affine controller, no noise and
+            nothing clipped. That the plant is the one it was designed for is not checked.
     """
 
     times: Float[Array, " samples"]
@@ -28,6 +33,8 @@ class Trajectory(eqx.Module):
     equilibrium: Float[Array, "n m"]
     status: Int[Array, ""]
     steps: Int[Array, ""]
+    saturated: Bool[Array, ""]
+    linear: Bool[Array, ""]
 
     @property
     def converged(self) -> Bool[Array, ""]:

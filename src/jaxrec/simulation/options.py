@@ -1,0 +1,113 @@
+"""Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
+
+from collections.abc import Hashable
+from numbers import Integral, Real
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError
+from jaxrec.model import arguments
+from jaxrec.model.controller import Controller
+from jaxrec.model.problem import Problem
+from jaxrec.simulation.integrate import SOLVERS
+from jaxrec.simulation.loop import Policy
+from jaxrec.synthesis.evaluation import check_controller
+
+
+def check_settings(samples: Any, solver: Any, tolerance: Any, max_steps: Any, noise_steps: Any) -> None:
+    counts = ("samples", samples, 2), ("max_steps", max_steps, 1), ("noise_steps", noise_steps, 1)
+    for name, count, least in counts:
+        if not isinstance(count, Integral) or int(count) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise InputError(f"solver must be one of {', '.join(SOLVERS)}, not {solver!r}.")
+    if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
+        raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")
+
+
+def policy(problem: Problem, controller: Any) -> Policy | None:
+    if controller is None:
+        return None
+    if isinstance(controller, Controller):
+        check_controller(problem, controller)
+        return controller
+    if not callable(controller) or isinstance(controller, type):
+        raise InputError(
+            "controller must be a jaxrec.Controller, such as design.controller, or a function from "
+            f"opinions to recommendations, not {type(controller).__name__}."
+        )
+    # Compiled programs are keyed by the policy's hash.
+    function = controller if isinstance(controller, Hashable) else lambda opinions: controller(opinions)
+    try:
+        result = eqx.filter_eval_shape(lambda apply, opinions: apply(opinions), function, problem.initial)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "The controller must be traceable by JAX: use jax.numpy, and jnp.where in place of `if`."
+        ) from error
+    if getattr(result, "shape", None) != problem.initial.shape:
+        raise InputError(
+            f"The controller must return one array of agents × topics, {problem.initial.shape}, "
+            f"not {getattr(result, 'shape', type(result).__name__)}."
+        )
+    return function
+
+
+def start(problem: Problem, initial: Any) -> Array:
+    if initial is None:
+        return problem.initial
+    opinions = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+    if is_concrete(opinions) and not np.isfinite(opinions).all():
+        raise InputError("initial must be finite. Give every agent an opinion on every topic.")
+    return opinions
+
+
+def end(problem: Problem, horizon: Any) -> Array:
+    time = arguments.numbers(horizon, "horizon", problem.network.roster)
+    if time.shape or (is_concrete(horizon) and not 0 < float(horizon) < np.inf):
+        raise InputError(f"horizon must be one positive, finite number, not {horizon!r}.")
+    return time
+
+
+def limits(problem: Problem, saturation: Any) -> tuple[Array, Array] | None:
+    if saturation is None:
+        return None
+    if not (isinstance(saturation, tuple | list) or np.ndim(saturation)) or len(saturation) != 2:
+        raise InputError(f"saturation must be a pair (low, high), such as (-1, 1), not {saturation!r}.")
+    low, high = (_entrywise(problem, limit, "saturation") for limit in saturation)
+    if is_concrete(low, high) and not np.all(
+        np.less_equal(low, high) & ~np.isposinf(low) & ~np.isneginf(high)
+    ):
+        raise InputError("saturation needs low ≤ high everywhere. For no limit, use (-inf, inf).")
+    return low, high
+
+
+def intensity(problem: Problem, noise: Any) -> Array:
+    sigma = _entrywise(problem, noise, "noise")
+    if is_concrete(sigma) and not np.all(np.isfinite(sigma) & np.greater_equal(sigma, 0)):
+        raise InputError("noise is a standard deviation for unit time, so it must be finite and at least 0.")
+    return sigma
+
+
+def random_key(key: Any, seed: Any) -> PRNGKeyArray:
+    if (key is None) == (seed is None):
+        raise InputError("noise needs either a seed or a key, and not both: for example, seed=0.")
+    try:
+        if key is None:
+            key = jax.random.key(seed)
+        elif not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
+    except (AttributeError, OverflowError, TypeError) as error:
+        raise InputError("seed must be one whole number, or key one from jax.random.key.") from error
+    if key.shape:
+        raise InputError("key must be a single key. For many paths, jax.vmap over the keys.")
+    return key
+
+
+def _entrywise(problem: Problem, value: Any, name: str) -> Array:
+    return arguments.per_agent_and_topic(value, name, problem.network.roster, problem.topics)
