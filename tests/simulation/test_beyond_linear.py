@@ -74,13 +74,15 @@ def test_a_stiff_function_gets_the_implicit_solver():
     assert run.steps < 1000
 
 
-@pytest.mark.parametrize("form", ["module", pytest.param("closure", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["module", "closure"])
 def test_gradients_reach_a_policy_and_its_limits(form):
     problem = random_problem()
 
     def energy(point):
         policy = Squashing(point[0]) if form == "module" else lambda z: -point[0] * jnp.tanh(z)
-        settings = {"saturation": (-point[1], point[1]), "solver": "explicit", "tolerance": 1e-10}
+        # Across a kink, a gradient's error is the square root of the path's.
+        settings = {"saturation": (-point[1], point[1]), "solver": "explicit", "tolerance": 1e-13}
         return jaxrec.simulate(problem, policy, **settings).energy[-1]
 
     def reference(point):
@@ -113,19 +115,28 @@ def _paths(problem, controller, noise, keys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("scale", "agents"), [(1, 7), (1e4, 7), (1e4, 70)])
-def test_noise_is_seeded_and_vanishes_into_the_saturated_loop(scale, agents):
-    problem = scaled(scale, agents)
+@pytest.mark.parametrize("scale", [1, 1e4])
+def test_noise_is_seeded_and_vanishes_into_the_saturated_loop(scale):
+    problem = scaled(scale)
     controller = jaxrec.Controller.from_gain(problem, scipy.sparse.eye_array(problem.states) / 2)
 
     def run(**settings):
         return jaxrec.simulate(problem, controller, saturation=(-0.1, 0.1), **settings)
 
-    opinions, _ = by_scipy(problem, lambda z, wanted=affine(controller): np.clip(wanted(z), -0.1, 0.1))  # noqa: B008
+    wanted = affine(controller)
+    opinions, _ = by_scipy(problem, lambda z: np.clip(wanted(z), -0.1, 0.1))
     assert_close(run(noise=0, seed=0).opinions.reshape(201, -1), opinions, 1e-4)
     first = run(noise=0.1, seed=1).opinions
     assert np.array_equal(first, run(noise=0.1, key=jax.random.PRNGKey(1)).opinions)
     assert not np.allclose(first, run(noise=0.1, seed=2).opinions)
+
+
+@pytest.mark.slow
+def test_the_noisy_step_is_right_on_a_large_stiff_network():
+    problem = scaled(1e4, 70)
+    run, model = jaxrec.simulate(problem, horizon=1, noise=0, seed=0, noise_steps=200), printed(problem)
+    exact = model.z_eq + scipy.linalg.expm(model.A_uz / 20) @ (problem.initial.ravel() - model.z_eq)
+    assert_close(run.opinions[10].ravel(), exact, 1e-4)
 
 
 @pytest.mark.slow

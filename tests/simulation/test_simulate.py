@@ -125,6 +125,7 @@ def test_the_gradient_matches_that_of_the_exact_energy(scale):
     assert_gradient(energy, random_controller(problem).gain, exact, tolerance=1e-4, step=1e-4)
 
 
+@pytest.mark.slow
 def test_failures_raise():
     problem = random_problem()
     with pytest.raises(jaxrec.ConvergenceError, match="did not reach its horizon"):

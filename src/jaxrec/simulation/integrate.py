@@ -81,7 +81,7 @@ class Integrator(eqx.Module):
             since, now, interpolant, saturated = _select(keep, taken, old[:4])
             return _Progress(since, now, interpolant, saturated, attempt, control, old.steps + 1)
 
-        def sample(progress: _Progress, time: Array) -> tuple[_Progress, State]:
+        def sample(progress: _Progress, time: Array) -> tuple[_Progress, Any]:
             progress = eqxi.while_loop(
                 lambda progress: (progress.now < time) & (progress.steps < self.max_steps),
                 step,
@@ -98,7 +98,8 @@ class Integrator(eqx.Module):
         attempt, control = controller.init(term, zero, times[-1], start, first, loop, solver.func, order)
         control = jax.tree.map(jnp.asarray, control)
         begun = _Progress(zero, zero, solver.at_rest(start), jnp.array(False), attempt, control, jnp.int32(0))
-        last, (opinions, integrals) = jax.lax.scan(sample, begun, times)
+        last, states = jax.lax.scan(sample, begun, times)
+        opinions, integrals = states
         return Samples(opinions, integrals, last.saturated, jnp.isfinite(integrals).all(), last.steps)
 
 

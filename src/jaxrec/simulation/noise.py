@@ -46,7 +46,7 @@ class NoisyIntegrator(eqx.Module):
         @jax.checkpoint
         def step(opinions: Array, rates: tuple, since: Array, until: Array) -> tuple:
             h = horizon * (until - since)
-            kick = self.intensity * jnp.sqrt(horizon) * brownian.evaluate(since, until)
+            kick = self.intensity * jnp.sqrt(horizon) * jnp.asarray(brownian.evaluate(since, until))
             following, solved = self._trapezoid(loop, opinions, rates[0] + kick * 2 / h, 2 / h)
             later = loop.rates(following)
             return following, later, h / 2 * (rates[1] + later[1]), solved

@@ -43,7 +43,7 @@ def policy(problem: Problem, controller: Any) -> Policy | None:
             f"opinions to recommendations, not {type(controller).__name__}."
         )
     # Compiled programs are keyed by the policy's hash.
-    function = controller if isinstance(controller, Hashable) else lambda opinions: controller(opinions)
+    function: Any = controller if isinstance(controller, Hashable) else lambda opinions: controller(opinions)
     try:
         result = eqx.filter_eval_shape(lambda apply, opinions: apply(opinions), function, problem.initial)
     except jax.errors.JAXTypeError as error:
