@@ -82,11 +82,28 @@ def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_large_problems_get_no_exact_cost(run, tmp_path, monkeypatch):
+def test_large_problems_get_an_estimate(run, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(comparison, "EXACT_STATES", 2)
-    assert run("--methods", "feedforward") == 0
-    summary = summary_in(tmp_path)
-    assert summary["designs"]["feedforward"]["exact_cost"] is None and summary["references"] == {}
+    monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
+    assert run("--methods", "truncated") == 0
+    summary, results = summary_in(tmp_path), jaxrec.load_results(tmp_path / "out")
+    entry, idle = summary["designs"]["truncated"], summary["references"].pop("feedforward")
+    assert entry["exact_cost"] is None and not summary["references"] and "±" in capsys.readouterr().out
+    exact = jaxrec.exact_cost(results.problem, results.designs["truncated"].controller)
+    assert abs(entry["estimated_cost"] - exact) < 4 * entry["standard_error"] < exact
+    assert entry["relative_to_feedforward"] == entry["estimated_cost"] / idle["estimated_cost"]
+    assert 0 < entry["ratio_standard_error"] < entry["standard_error"] / exact
+
+
+def test_only_the_first_process_saves(run, tmp_path, monkeypatch, capsys):
+    joined = []
+    monkeypatch.setattr("jax.distributed.initialize", lambda *given, **options: joined.append(given))
+    monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
+    monkeypatch.setattr(comparison, "REFERENCES", ())
+    job = "--coordinator", "localhost:1", "--processes", "2", "--process", "1"
+    assert run("--methods", "dissipativity", "--weights", "neutral", *job) == 0
+    assert joined == [("localhost:1", 2, 1)] and not (tmp_path / "out").exists()
+    assert not capsys.readouterr().out
 
 
 def test_bad_input_exits_with_2(run, capsys):

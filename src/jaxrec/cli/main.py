@@ -8,10 +8,10 @@ import sys
 from collections.abc import Sequence
 
 from jaxrec import __version__
-from jaxrec.cli import run, sweep, tune
+from jaxrec.cli import run, sweep, tune, verify
 from jaxrec.errors import InputError, JaxrecError
 
-_COMMANDS = (run, tune, sweep)
+_COMMANDS = (run, tune, sweep, verify)
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 

@@ -3,6 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from jaxrec.cli.machines import add_machine_options, join_machines
 from jaxrec.cli.study import EXIT_STATUS, add_scenario_options, carry_out
 
 if TYPE_CHECKING:
@@ -27,11 +28,12 @@ def register(commands: Any) -> None:
         help="any of riccati, dissipativity, h2, dissipativity-paper, h2-paper, feedforward, truncated, "
         "polished",
     )
+    add_machine_options(parser)
     parser.set_defaults(execute=execute)
 
 
 def execute(options: argparse.Namespace) -> int:
-    return carry_out(options, _compare)
+    return carry_out(options, _compare, saves=join_machines(options))
 
 
 def _compare(scenario: "Scenario", reporter: "Reporter") -> "Comparison":

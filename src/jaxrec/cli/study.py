@@ -22,7 +22,7 @@ def add_scenario_options(parser: argparse.ArgumentParser) -> None:
         "source", metavar="SOURCE", help="a scenario (.toml), an edge list, or a built-in name: paper, karate"
     )
     add("--out", metavar="DIR", type=_folder, required=True, help="a new folder, or one with earlier results")
-    add("--solver", help="native or cvxpy")
+    add("--solver", help="native, cvxpy or admm")
     add(
         "--weights",
         help="how the certificate is split among clusters: free, strength, neutral, or a file from tune",
@@ -30,27 +30,39 @@ def add_scenario_options(parser: argparse.ArgumentParser) -> None:
     add("--clusters", help="edges, neighborhoods or central")
 
 
-def carry_out(options: argparse.Namespace, study: Callable[["Scenario", "Reporter"], "Comparison"]) -> int:
-    """Reads the scenario, studies it, saves and prints the outcome, and returns the exit status."""
+def carry_out(
+    options: argparse.Namespace, study: Callable[["Scenario", "Reporter"], "Comparison"], saves: bool = True
+) -> int:
+    """Reads the scenario, studies it, saves and prints the outcome, and returns the exit status.
+
+    Args:
+        saves: false for the processes of a job that only help to compute.
+    """
     from jaxrec.cli.progress import Reporter, interruptibly
     from jaxrec.io.folder import check_destination
 
-    check_destination(options.out)
+    if saves:
+        check_destination(options.out)
     with Reporter() as reporter:
         reporter.step(f"Reading {options.source}")
         comparison = interruptibly(lambda: study(read_source(options, reporter), reporter))
         _require_a_design(comparison)
-        from jaxrec.cli.table import print_comparison
-        from jaxrec.io.results import save_results
-
-        reporter.step(f"Saving to {options.out}")
-        try:
-            save_results(comparison, options.out)
-        finally:
-            # Even if the disk is full, the figures are worth having.
-            reporter.stop()
-            print_comparison(comparison)
+        if saves:
+            _save_and_print(comparison, options.out, reporter)
     return 0 if all(outcome.converged for outcome in comparison.outcomes.values()) else 1
+
+
+def _save_and_print(comparison: "Comparison", folder: Path, reporter: "Reporter") -> None:
+    from jaxrec.cli.table import print_comparison
+    from jaxrec.io.results import save_results
+
+    reporter.step(f"Saving to {folder}")
+    try:
+        save_results(comparison, folder)
+    finally:
+        # Even if the disk is full, the figures are worth having.
+        reporter.stop()
+        print_comparison(comparison)
 
 
 def _folder(text: str) -> Path:

@@ -6,7 +6,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome, Tuned
+from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
+from jaxrec.studies.outcome import Outcome
 from jaxrec.synthesis.design import Status
 
 
@@ -20,18 +21,23 @@ def print_comparison(comparison: Comparison) -> None:
         table.add_row(
             method + "*" * outcome.disturbed,
             _number(outcome.bound, "{:.6g}"),
-            _number(outcome.exact_cost, "{:.6g}"),
-            *(_number(outcome.relative_cost.get(reference), "{:.4f}×") for reference in REFERENCES),
+            _number(outcome.cost, "{:.6g}") + _error(outcome.standard_error),
+            *(
+                _number(outcome.relative_cost.get(name), "{:.4f}×") + _error(outcome.relative_error.get(name))
+                for name in REFERENCES
+            ),
             _status(outcome),
             style="dim" if method in comparison.references else None if outcome.converged else "red",
         )
     problem, console = comparison.scenario.problem, Console(highlight=False, markup=False)
     # A narrow terminal may wrap the lines, but must not cut digits off.
-    console.width = max(console.width, 100)
+    console.width = max(console.width, 120)
     console.print(f"agents: {problem.network.size:,}   topics: {problem.topics}\n")
     console.print(table)
     console.print("\ncost is tr S(K), lower being better; bound is its certified upper limit.")
     console.print("riccati reads every opinion and costs least; feedforward has no feedback.")
+    if any(outcome.estimate is not None for outcome in outcomes.values()):
+        console.print("± is the standard error of an estimate from random probes.")
     if any(outcome.disturbed for outcome in outcomes.values()):
         console.print("* Bound, cost and both ratios are for the scenario's disturbance B0.")
     if comparison.tuned is not None:
@@ -60,6 +66,10 @@ def _verdict(tuned: Tuned) -> str:
 
 def _number(value: float | None, template: str) -> str:
     return "-" if value is None or math.isnan(value) else template.format(value)
+
+
+def _error(error: float | None) -> str:
+    return f" ± {float(f'{error:.2g}'):g}" if error is not None and math.isfinite(error) else ""
 
 
 def _status(outcome: Outcome) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxrec.io.folder import SUMMARY, files_in, replacing
+from jaxrec.io.split import flatten_transfers
 from jaxrec.io.summary import json_labels, summarize
 from jaxrec.io.weights import weights_text
 from jaxrec.model.cost import TERMS
@@ -23,9 +24,9 @@ def save_results(comparison: Comparison, folder: Path) -> None:
     """Writes the folder whole or not at all."""
     with replacing(folder) as new:
         _save_inputs(comparison.scenario, new / "inputs")
-        for method, outcome in comparison.outcomes.items():
+        # Every design settles at the same point, but one that stopped short may know it less well.
+        for method, outcome in sorted(comparison.outcomes.items(), key=lambda item: item[1].converged):
             if outcome.design is not None:
-                # Every design settles at the same point.
                 np.save(new / "steady_state.npy", outcome.design.steady_state)
                 _save_design(outcome.design, new / method)
             _save_trajectory(outcome.trajectory, new / method)
@@ -44,18 +45,19 @@ def _save_design(design: Design, folder: Path) -> None:
     np.save(folder / "offset.npy", design.controller.offset)
     if design.certificate is not None:
         scipy.sparse.save_npz(folder / "certificate.npz", design.certificate.X.to_scipy())
-        _save_split(design.certificate, folder / "split.npz")
+        _save_split(design.certificate, folder)
 
 
-def _save_split(certificate: Certificate, path: Path) -> None:
-    """What a check cluster by cluster needs, where the whole inequality is too large."""
-    arrays = _weight_arrays(certificate.weights)
-    if certificate.layout is not None and certificate.transfers is not None:
-        agents = certificate.layout.structure.subsets.nodes
-        for batch, transfers in enumerate(certificate.transfers):
-            arrays |= {f"agents_{batch}": agents[batch], f"transfers_{batch}": transfers}
-    if arrays:
-        _save_arrays(path, arrays)
+def _save_split(certificate: Certificate, folder: Path) -> None:
+    """What a check cluster by cluster needs. Its cover and weights may differ from the scenario's."""
+    if certificate.layout is None:
+        return
+    structure, arrays = certificate.layout.structure, _weight_arrays(certificate.weights)
+    if certificate.transfers is not None:
+        topics = certificate.X.values.shape[1]
+        arrays["transfers"] = flatten_transfers(certificate.transfers, structure, topics)
+    scipy.sparse.save_npz(folder / "clusters.npz", structure.cover.incidence)
+    _save_arrays(folder / "split.npz", arrays)
 
 
 def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:

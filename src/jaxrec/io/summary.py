@@ -8,7 +8,8 @@ from typing import Any
 import jaxrec
 from jaxrec.io.folder import FORMAT
 from jaxrec.structure.weights import FreeWeights
-from jaxrec.studies.comparison import REFERENCES, Comparison, Outcome, Tuned
+from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
+from jaxrec.studies.outcome import Outcome
 
 
 def summarize(comparison: Comparison) -> dict[str, Any]:
@@ -17,9 +18,11 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "versions": {"jaxrec": jaxrec.__version__}
-        | {name: version(name) for name in ("jax", "numpy", "scipy")},
+        | {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
         "designs": {method: _design(outcome) for method, outcome in comparison.outcomes.items()},
-        "references": {method: _design(outcome) for method, outcome in comparison.references.items()},
+        "references": {
+            method: _design(outcome, saved=False) for method, outcome in comparison.references.items()
+        },
         **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
         "notes": list(scenario.notes),
         "warnings": list(comparison.warnings),
@@ -33,11 +36,14 @@ def json_labels(labels: Iterable[Hashable]) -> list[Any]:
     return [label if isinstance(label, int | str) else str(label) for label in labels]
 
 
-def _design(outcome: Outcome) -> dict[str, Any]:
+def _design(outcome: Outcome, saved: bool = True) -> dict[str, Any]:
     design = outcome.design
     return {
         "bound": _finite(outcome.bound),
         "exact_cost": _finite(outcome.exact_cost),
+        "estimated_cost": _finite(outcome.estimated_cost),
+        "standard_error": _finite(outcome.standard_error),
+        "saved": saved and design is not None,
         "converged": outcome.converged,
         "status": outcome.status,
         "solver": design and design.solver,
@@ -45,6 +51,7 @@ def _design(outcome: Outcome) -> dict[str, Any]:
         "seconds": round(outcome.seconds, 3),
         "disturbance": outcome.disturbed,
         **{f"relative_to_{name}": _finite(outcome.relative_cost.get(name)) for name in REFERENCES},
+        "ratio_standard_error": _finite(outcome.relative_error.get("feedforward")),
         "signal_pairs": design and int(design.controller.signal_pattern().count_nonzero()),
         "recommendation_pairs": design and int(design.controller.recommendation_pattern().count_nonzero()),
     }
@@ -63,6 +70,7 @@ def _tuning(tuned: Tuned) -> dict[str, Any]:
         "split": "free" if isinstance(search.weights, FreeWeights) else "fixed",
         "start_bound": _finite(tuned.before.bound),
         "start_exact_cost": _finite(tuned.before.exact_cost),
+        "start_estimated_cost": _finite(tuned.before.estimated_cost),
     }
 
 

@@ -11,12 +11,14 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxrec.errors import JaxrecError, JaxrecWarning
+from jaxrec.errors import JaxrecWarning
 from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
+from jaxrec.studies.outcome import Outcome, describe
 from jaxrec.studies.scenario import EXACT_STATES, Scenario
-from jaxrec.synthesis.design import Design, Status
+from jaxrec.synthesis.design import Design
+from jaxrec.synthesis.estimate import estimate_cost
 from jaxrec.synthesis.evaluation import exact_cost
 from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
 
@@ -25,41 +27,7 @@ if TYPE_CHECKING:
 
 REFERENCES = ("riccati", "feedforward")
 _BEFORE = "before tuning"
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """What came of one method. Whatever could not be computed is None.
-
-    Attributes:
-        design: None if the method failed, and `error` then says why.
-        seconds: the time of the synthesis, with compilation.
-        disturbed: whether bound and cost are for the scenario's B0 and not the identity.
-        relative_cost: the cost over that of each of `REFERENCES`, for the same B0.
-    """
-
-    design: Design | None
-    seconds: float
-    error: Exception | None = None
-    disturbed: bool = False
-    exact_cost: float | None = None
-    relative_cost: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    trajectory: Trajectory | None = None
-
-    @property
-    def converged(self) -> bool:
-        return self.design is not None and bool(self.design.converged)
-
-    @property
-    def bound(self) -> float | None:
-        return None if self.design is None or self.design.bound is None else float(self.design.bound)
-
-    @property
-    def status(self) -> str:
-        """How the method ended, in words."""
-        if self.design is None:
-            return f"failed: {_describe(self.error)}"
-        return Status(int(self.design.status)).reason
+_TRAJECTORY_BYTES = 200e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,19 +83,17 @@ def compare(
     outcomes = {method: ready.get(method) or steps.design(method) for method in scenario.methods} | ready
     if all(outcome.design is None for outcome in outcomes.values()):
         return Comparison(scenario, outcomes, {}, None, tuple(steps.warnings))
-    if scenario.problem.states <= EXACT_STATES:
-        outcomes |= {method: steps.design(method) for method in REFERENCES if method not in outcomes}
-        outcomes = steps.with_costs(outcomes)
-    else:
-        steps.warn(f"Exact costs are left out, since the problem has more than {EXACT_STATES:,} states.")
+    outcomes |= {method: steps.design(method) for method in steps.references if method not in outcomes}
+    outcomes = steps.with_costs(outcomes)
     if tuned is not None:
         tuned = dataclasses.replace(tuned, before=outcomes.pop(_BEFORE))
     references = {method: outcomes.pop(method) for method in list(outcomes) if method not in scenario.methods}
+    steps.thin_samples(1 + sum(outcome.design is not None for outcome in outcomes.values()))
     for method, outcome in outcomes.items():
         if outcome.design is not None:
             outcomes[method] = dataclasses.replace(outcome, trajectory=steps.simulate(outcome.design))
     uncontrolled = steps.simulate(None)
-    return Comparison(scenario, outcomes, references, uncontrolled, tuple(steps.warnings), tuned)
+    return Comparison(steps.scenario, outcomes, references, uncontrolled, tuple(steps.warnings), tuned)
 
 
 class _Steps:
@@ -138,6 +104,8 @@ class _Steps:
     ) -> None:
         self.scenario, self._on_step, self._on_warning = scenario, on_step, on_warning
         self.warnings: list[str] = []
+        self.exact = scenario.problem.states <= EXACT_STATES
+        self.references = [method for method in REFERENCES if self.exact or method != "riccati"]
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -185,19 +153,26 @@ class _Steps:
         needed = dict.fromkeys(
             (name, outcome.disturbed)
             for method, outcome in outcomes.items()
-            for name in (method, *REFERENCES)
+            for name in (method, *self.references)
         )
-        costs = {(method, disturbed): self._cost(outcomes[method], disturbed) for method, disturbed in needed}
-        costed = {}
-        for method, outcome in outcomes.items():
-            cost = costs[method, outcome.disturbed]
-            relative = {
-                reference: cost / base
-                for reference in REFERENCES
-                if cost is not None and (base := costs[reference, outcome.disturbed]) and math.isfinite(base)
-            }
-            costed[method] = dataclasses.replace(outcome, exact_cost=cost, relative_cost=relative)
-        return costed
+        costed = {(name, disturbed): self._costed(outcomes[name], disturbed) for name, disturbed in needed}
+        return {
+            method: costed[method, outcome.disturbed].against(
+                {name: costed[name, outcome.disturbed] for name in self.references}
+            )
+            for method, outcome in outcomes.items()
+        }
+
+    def thin_samples(self, trajectories: int) -> None:
+        problem = self.scenario.problem
+        # A sample holds opinions and recommendations.
+        most = max(2, int(_TRAJECTORY_BYTES // (2 * trajectories * problem.initial.nbytes)))
+        if self.scenario.samples > most:
+            self.warn(
+                f"Trajectories keep {most:,} samples, not {self.scenario.samples:,}, to stay near "
+                f"{_TRAJECTORY_BYTES / 1e6:.0f} MB. They are as accurate, and jaxrec.simulate can keep more."
+            )
+            self.scenario = dataclasses.replace(self.scenario, samples=most)
 
     def simulate(self, design: Design | None) -> Trajectory | None:
         scenario, controller = self.scenario, None if design is None else design.controller
@@ -207,12 +182,18 @@ class _Steps:
             )
         return None
 
-    def _cost(self, outcome: Outcome, disturbed: bool) -> float | None:
-        if outcome.design is not None:
-            disturbance = self.scenario.disturbance if disturbed else None
-            with self._step(f"Computing the cost of {outcome.design.method}"):
-                return float(exact_cost(self.scenario.problem, outcome.design.controller, disturbance))
-        return None
+    def _costed(self, outcome: Outcome, disturbed: bool) -> Outcome:
+        if outcome.design is None:
+            return outcome
+        scenario = self.scenario
+        loop = scenario.problem, outcome.design.controller, scenario.disturbance if disturbed else None
+        with self._step(f"{'Computing' if self.exact else 'Estimating'} the cost of {outcome.design.method}"):
+            if self.exact:
+                return dataclasses.replace(outcome, exact_cost=float(exact_cost(*loop)))
+            estimate = estimate_cost(*loop)
+            if estimate.converged or math.isinf(estimate.value):
+                return dataclasses.replace(outcome, estimate=estimate)
+        return outcome
 
     @contextmanager
     def _step(self, step: str) -> Iterator[list[Exception]]:
@@ -223,7 +204,7 @@ class _Steps:
             except Exception as error:  # solvers and XLA raise their own kinds, as when memory runs out
                 errors.append(error)
         for failure in errors:
-            self.warn(f"{step} failed: {_describe(failure)}")
+            self.warn(f"{step} failed: {describe(failure)}")
 
     @contextmanager
     def _announced(self, step: str) -> Iterator[None]:
@@ -233,7 +214,3 @@ class _Steps:
             yield
         for warning in caught:
             self.warn(str(warning.message))
-
-
-def _describe(error: Exception | None) -> str:
-    return str(error) if isinstance(error, JaxrecError) else f"{type(error).__name__}: {error}"

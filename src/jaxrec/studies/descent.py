@@ -11,12 +11,14 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec.errors import InputError
-from jaxrec.linalg.sparse import Matrix
+from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.modes import map_modes
 from jaxrec.model.problem import Problem
 from jaxrec.structure.weights import Weights
+from jaxrec.studies.scenario import EXACT_STATES
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.disturbance import excitation_of
+from jaxrec.synthesis.estimate import probe_cost
 from jaxrec.synthesis.evaluation import lyapunov_cost, require_dense
 from jaxrec.synthesis.lmi import LMI, Candidate, lift_candidate
 from jaxrec.synthesis.solvers.native import NativeSolver
@@ -32,10 +34,15 @@ _SMOOTHING = 1e-2
 
 
 class Objective(eqx.Module):
-    """What is minimised: the cost, the bound, or the user's function of a design."""
+    """What is minimised: the cost, the bound, or the user's function of a design.
+
+    Attributes:
+        estimated: whether the cost comes from random probes, the same ones at every step.
+    """
 
     name: str = eqx.field(static=True)
     function: Callable[[Design], Any] | None = None
+    estimated: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, objective: Any, problem: Problem) -> "Objective":
@@ -45,13 +52,23 @@ class Objective(eqx.Module):
             raise InputError(
                 f"objective must be 'cost', 'bound' or a function of a design, not {objective!r}."
             )
-        if objective == "cost":
-            require_dense(problem, "Tuning against the exact cost", "Use objective = 'bound'.")
-        return cls(objective)
+        return cls(objective, estimated=problem.states > EXACT_STATES)
+
+    @eqx.filter_jit
+    def cost(self, problem: Problem, gain: Matrix, excitation: Matrix | None) -> Float[Array, ""]:
+        """Infinite if it cannot be found, so that the search turns back."""
+        if self.estimated and not isinstance(excitation, DenseMatrix):
+            B0 = None if excitation is None else jnp.sqrt(excitation.diagonal()).ravel()
+            estimate = probe_cost(problem, gain, B0=B0)
+            return jnp.where(estimate.converged, estimate.value, jnp.inf)
+        require_dense(problem, "Tuning against the exact cost", "Use a diagonal B0, or objective = 'bound'.")
+        reduced = problem.reduced()
+        A, Q, R, K = (matrix.dense() for matrix in (reduced.A, reduced.Q, reduced.R, gain))
+        return lyapunov_cost(A, Q, R, K, None if excitation is None else excitation.dense())
 
     def of_design(self, problem: Problem, design: Design, disturbance: Any) -> float:
         if self.function is None and self.name == "cost":
-            return float(_cost(problem, design.controller.feedback, excitation_of(problem, disturbance)))
+            return float(self.cost(problem, design.controller.feedback, excitation_of(problem, disturbance)))
         value = design.bound if self.function is None else self.function(design)
         if value is None or jnp.shape(value):
             raise InputError("The objective must return one number.")
@@ -130,9 +147,9 @@ class Descent(eqx.Module):
         if self.objective.name == "bound":
             return candidate.bound.sum(), candidate
         if not self.modal:
-            return _cost(problem, candidate.gain, lmi.excitation), candidate
+            return self.objective.cost(problem, candidate.gain, lmi.excitation), candidate
         return map_modes(
-            lambda mode, gain: _cost(mode, gain, lmi.excitation), problem, candidate.gain
+            lambda mode, gain: self.objective.cost(mode, gain, lmi.excitation), problem, candidate.gain
         ).sum(), candidate
 
     def step(self, search: Search) -> tuple[Search, tuple[Array, ...]]:
@@ -183,10 +200,3 @@ class Descent(eqx.Module):
         return jax.tree.map(
             lambda shares: jnp.maximum(jnp.log(shares), _LEAST_LOGARITHM), self.weights_at(position)
         )
-
-
-@eqx.filter_jit
-def _cost(problem: Problem, gain: Matrix, excitation: Matrix | None) -> Float[Array, ""]:
-    reduced = problem.reduced()
-    A, Q, R, K = (matrix.dense() for matrix in (reduced.A, reduced.Q, reduced.R, gain))
-    return lyapunov_cost(A, Q, R, K, None if excitation is None else excitation.dense())

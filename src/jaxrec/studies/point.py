@@ -18,10 +18,18 @@ from jaxrec.simulation.simulate import simulate
 from jaxrec.studies.grid import DISTURBANCE, HORIZON, Grid
 from jaxrec.studies.scenario import EXACT_STATES, Scenario
 from jaxrec.synthesis.design import Status
+from jaxrec.synthesis.estimate import PROBES, CostEstimate, estimate_cost
 from jaxrec.synthesis.evaluation import exact_cost
 from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
 
-COLUMNS = ("exact_cost", "bound", *TERMS, *(f"final_{name}" for name in MEASURES))
+COLUMNS = (
+    "exact_cost",
+    "estimated_cost",
+    "standard_error",
+    "bound",
+    *TERMS,
+    *(f"final_{name}" for name in MEASURES),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +69,12 @@ class PointProgram:
     def __call__(self, values: Mapping[str, Array]) -> dict[str, Array]:
         problem = self.grid.problem_at(values)
         if not self.modal:
-            return self._all_methods(problem, values)
+            return _with_estimates(self._all_methods(problem, values))
         modes = map_modes(lambda mode: self._all_methods(mode, values), problem)
-        result = {"status": modes["status"].max(0), "row": modes["row"].sum(0)}
+        result = {"status": modes["status"].max(0)} | {name: modes[name].sum(0) for name in ("row", "probes")}
         if self.trajectories:
             result["opinions"] = jnp.tensordot(modes["opinions"][..., 0], mode_basis(problem)[1], axes=(0, 1))
-        return result
+        return _with_estimates(result)
 
     def _all_methods(self, problem: Problem, values: Mapping[str, Array]) -> dict[str, Array]:
         results = [self._one_method(problem, values, method) for method in self.methods]
@@ -97,7 +105,22 @@ class PointProgram:
         at_end = measures(problem.network, final, controller(final))
         simulated = jnp.array([*(totals[term] for term in TERMS), *(at_end[name] for name in MEASURES)])
         failed = (status == Status.SUCCESS.value) & ~jnp.isfinite(simulated).all()
-        cost = exact_cost(problem, controller, disturbance) if problem.states <= EXACT_STATES else jnp.nan
+        cost, probes = jnp.array(jnp.nan), jnp.full(PROBES, jnp.nan)
+        if problem.states <= EXACT_STATES:
+            cost = exact_cost(problem, controller, disturbance)
+        else:
+            estimate = estimate_cost(problem, controller, disturbance)
+            probes = jnp.where(estimate.converged | jnp.isinf(estimate.value), estimate.samples, jnp.nan)
+            verdict = jnp.where(jnp.isinf(estimate.value), Status.UNSTABLE.value, Status.UNCONVERGED.value)
+            status = jnp.where(estimate.converged, status, jnp.maximum(status, verdict))
         row = jnp.append(jnp.array([cost, jnp.nan if design.bound is None else design.bound]), simulated)
-        result = {"status": jnp.where(failed, Status.UNSOLVED.value, status), "row": row}
+        result = {"status": jnp.where(failed, Status.UNSOLVED.value, status), "row": row, "probes": probes}
         return result | ({"opinions": opinions} if self.trajectories else {})
+
+
+def _with_estimates(result: dict[str, Array]) -> dict[str, Array]:
+    """Turns the probes' costs into columns. Standard errors, unlike those costs, do not add over modes."""
+    estimate, row = CostEstimate(result.pop("probes"), jnp.array(True)), result["row"]
+    return result | {
+        "row": jnp.column_stack([row[:, 0], estimate.value, estimate.standard_error, row[:, 1:]])
+    }

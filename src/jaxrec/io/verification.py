@@ -1,0 +1,106 @@
+"""Checking saved results again, from their folder alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxrec.io.loading import Results, SavedDesign, load_results
+from jaxrec.synthesis.certificate import check_certificate
+from jaxrec.synthesis.evaluation import require_dense
+from jaxrec.synthesis.steady_state import closed_loop_equilibrium, steady_state
+
+_STATE_TOLERANCE = 1e-6
+_BOUND_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Check:
+    """One claim about a method, or about the `steady state`, and what was found."""
+
+    subject: str
+    name: str
+    holds: bool
+    finding: str
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The checks of a folder. It is true only if all hold."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def holds(self) -> bool:
+        return all(check.holds for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __str__(self) -> str:
+        width = max(len(check.subject) for check in self.checks)
+        return "\n".join(
+            f"{'ok' if check.holds else 'FAILED':6}  {check.subject:{width}}  {check.name:11}  "
+            + check.finding
+            for check in self.checks
+        )
+
+
+def verify(folder: str | PathLike) -> Verification:
+    """Checks each saved gain against its mask and certificate, its bound, and where its offset settles.
+
+    A failed check is reported in the result. A folder that cannot be read raises `InputError`.
+    """
+    results = load_results(folder)
+    checks = [_near("steady state", "optimal", "the optimum", steady_state(results.problem), results)]
+    for method, design in results.designs.items():
+        if method != "riccati":
+            checks.append(_mask(method, design, results))
+        checks += _certificate(method, design, results)
+        rest = closed_loop_equilibrium(results.problem, design.controller)
+        checks.append(_near(method, "offset", "the loop's equilibrium", rest, results))
+    return Verification(tuple(checks))
+
+
+def _mask(method: str, design: SavedDesign, results: Results) -> Check:
+    block, mask = results.structure.blocks.index, results.structure.mask
+    readers, read = design.controller.signal_pattern().nonzero()
+    outside = np.flatnonzero(mask.locate(block[readers], block[read]) == len(mask))
+    if not len(outside):
+        return Check(method, "mask", True, "the gain reads only what the mask allows")
+    reader, other = (results.problem.agents[agents[outside[0]]] for agents in (readers, read))
+    return Check(method, "mask", False, f"agent {reader!r} reads agent {other!r}, which the mask forbids")
+
+
+def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
+    if design.certificate is None:
+        if design.bound is not None:
+            yield Check(method, "bound", False, "a bound is claimed, but this method has no certificate")
+        return
+    if design.certificate.layout is None:
+        require_dense(results.problem, f"Checking {method}", "Verify it on a machine with more.")
+    holds, value = check_certificate(results.problem, design.controller.feedback, design.certificate)
+    if not holds:
+        yield Check(method, "certificate", False, "its inequality does not hold for the saved gain")
+        return
+    yield Check(method, "certificate", True, "its inequality holds strictly, so the loop is stable")
+    bound, saved = float(value), np.nan if design.bound is None else design.bound
+    slack = _tolerance(_BOUND_TOLERANCE, results) * bound
+    # The H2 design as printed reports its own objective, which may exceed what X certifies.
+    agrees = saved >= bound - slack and (method == "h2-paper" or saved <= bound + slack)
+    yield Check(method, "bound", agrees, f"{saved:.10g} is saved, and the certificate gives {bound:.10g}")
+
+
+def _near(subject: str, name: str, what: str, opinions: ArrayLike, results: Results) -> Check:
+    found = np.asarray(opinions)
+    distance = np.abs(found - results.steady_state).max()
+    holds = np.isfinite(distance) and distance <= _tolerance(_STATE_TOLERANCE, results) * np.abs(found).max()
+    return Check(subject, name, bool(holds), f"{what} is {distance:.1e} from the saved steady state")
+
+
+def _tolerance(wanted: float, results: Results) -> float:
+    """Wider where the results were made, or are checked, in 32-bit floats."""
+    single = np.float32 in (results.steady_state.dtype, results.problem.initial.dtype)
+    return 1000 * float(np.finfo(np.float32).eps) if single else wanted
