@@ -72,7 +72,9 @@ class CostKeys(_Section):
 
 
 class StructureKeys(_Section):
-    blocks: Column = None
+    blocks: str | None = Field(None, description="communities, or the name of a column of network.nodes")
+    max_block_size: int | None = Field(None, ge=1, description="a whole number of agents, at least 1")
+    max_cluster_size: int | None = Field(None, ge=2, description="a whole number of blocks, at least 2")
     mask: str | Labels = Field(
         "neighbors", description=f"{_one_of('structure.mask')}, or pairs of block labels"
     )

@@ -1,6 +1,7 @@
 """Cluster covers of a block graph: every block and every link lies within some cluster."""
 
 from collections.abc import Callable, Hashable, Iterable
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import Frozen, Pattern
 
-COVERS = ("edges", "neighborhoods", "central")
+COVERS = ("edges", "neighborhoods", "capped-neighborhoods", "central")
+MAX_CLUSTER_SIZE = 4
 
 
 class Cover(Frozen):
@@ -75,6 +77,29 @@ class Cover(Frozen):
         return self.member_cluster[first[linked]], link[linked]
 
 
+def capped_neighborhoods(links: Pattern, max_size: int = MAX_CLUSTER_SIZE) -> scipy.sparse.csr_array:
+    """Clusters × blocks: the neighbourhoods of at most `max_size` blocks, and stars on the links left over.
+
+    Those links join two hubs. The larger hub takes each, and divides its links among stars that fit.
+    """
+    if not isinstance(max_size, Integral) or max_size < 2:
+        raise InputError(f"max_cluster_size must be a whole number of at least 2, not {max_size!r}.")
+    neighborhoods = _neighborhoods(links)
+    sizes = np.diff(neighborhoods.indptr)
+    left = (sizes[links.rows] > max_size) & (sizes[links.cols] > max_size)
+    a, b = links.rows[left], links.cols[left]
+    spokes = Pattern(links.size, *np.where(sizes[a] >= sizes[b], [a, b], [b, a]))
+    opens = (np.arange(len(spokes)) - np.searchsorted(spokes.rows, spokes.rows)) % (max_size - 1) == 0
+    star = np.cumsum(opens) - 1
+    rows, cols = np.append(star, star[opens]), np.append(spokes.cols, spokes.rows[opens])
+    stars = scipy.sparse.csr_array((np.ones(len(rows)), (rows, cols)), (opens.sum(), links.size))
+    return scipy.sparse.vstack([neighborhoods[np.flatnonzero(sizes <= max_size)], stars], format="csr")
+
+
+def _neighborhoods(links: Pattern) -> scipy.sparse.csr_array:
+    return (links.indicator() + links.indicator().T + scipy.sparse.eye_array(links.size)).tocsr()
+
+
 def block_finder(labels: tuple[Hashable, ...], name: str) -> Callable[[Any], int]:
     """Looks blocks up by label. The number 1 also finds the text "1" that a file gave, and the reverse."""
     positions: dict[Hashable, int] = {str(label): block for block, label in enumerate(labels)}
@@ -112,7 +137,9 @@ def _incidence(links: Pattern, clusters: Any, labels: tuple[Hashable, ...]) -> s
     if clusters == "central":
         return _from_members(np.arange(blocks), [blocks], blocks)
     if clusters == "neighborhoods":
-        return (links.indicator() + links.indicator().T + scipy.sparse.eye_array(blocks)).tocsr()
+        return _neighborhoods(links)
+    if clusters == "capped-neighborhoods":
+        return capped_neighborhoods(links)
     if clusters == "edges":
         ends = np.stack([links.rows, links.cols], axis=1).ravel()
         isolated = np.flatnonzero(np.bincount(ends, minlength=blocks) == 0)

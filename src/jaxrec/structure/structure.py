@@ -14,7 +14,8 @@ from jaxrec.linalg.pattern import Frozen, Pattern
 from jaxrec.linalg.subsets import Subsets
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
-from jaxrec.structure.cover import Cover, block_finder
+from jaxrec.structure.communities import communities
+from jaxrec.structure.cover import Cover, block_finder, capped_neighborhoods
 
 MASKS = ("neighbors", "own")
 
@@ -28,12 +29,16 @@ class Structure(Frozen):
 
     Args:
         blocks: each agent's block, as labels or an attribute's name. No block may divide an
-            exposure group. By default the blocks are the groups.
+            exposure group. By default the blocks are the groups. `communities` finds them in the
+            graph, unless an attribute has that name.
         mask: which blocks each block's gain may read besides its own: `neighbors` (those that it
             shares an edge with, in either direction), `own` (none), or pairs of labels (a, b) that
             each let a read b.
         clusters: `edges` (each link of the block graph), `neighborhoods` (each block with its
-            neighbours), `central` (one cluster), or lists of block labels.
+            neighbours), `capped-neighborhoods` (the same, but small also around hubs), `central` (one
+            cluster), or lists of block labels.
+        max_block_size: the most agents in one of the `communities`; 8 by default.
+        max_cluster_size: the most blocks in one of the `capped-neighborhoods`; 4 by default.
 
     Attributes:
         blocks: the partition of the agents.
@@ -42,8 +47,26 @@ class Structure(Frozen):
     """
 
     def __init__(
-        self, problem: Problem, *, blocks: Any = None, mask: Any = "neighbors", clusters: Any = "edges"
+        self,
+        problem: Problem,
+        *,
+        blocks: Any = None,
+        mask: Any = "neighbors",
+        clusters: Any = "edges",
+        max_block_size: int | None = None,
+        max_cluster_size: int | None = None,
     ) -> None:
+        if _is(blocks, "communities") and blocks not in problem.network.roster.attributes:
+            blocks = communities(problem.network.edges, problem.groups, max_block_size)
+        elif max_block_size is not None:
+            raise InputError(
+                "max_block_size limits only blocks that are found in the graph. Leave it out, or set "
+                "blocks = 'communities' and give no attribute that name."
+            )
+        if max_cluster_size is not None and not _is(clusters, "capped-neighborhoods"):
+            raise InputError(
+                "max_cluster_size limits only clusters = 'capped-neighborhoods'. Set that, or leave it out."
+            )
         if not isinstance(blocks, Partition):
             blocks = (
                 problem.groups
@@ -59,6 +82,8 @@ class Structure(Frozen):
         )
         a, b = np.append(followers, self.mask.rows), np.append(followed, self.mask.cols)
         links = Pattern(len(blocks), np.minimum(a, b)[a != b], np.maximum(a, b)[a != b])
+        if max_cluster_size is not None:
+            clusters = capped_neighborhoods(links, max_cluster_size)
         self._set_cover(Cover(links, clusters, blocks.labels))
 
     def __repr__(self) -> str:
@@ -120,6 +145,10 @@ class Structure(Frozen):
             )
 
 
+def _is(choice: Any, name: str) -> bool:
+    return isinstance(choice, str) and choice == name
+
+
 def _check_groups_are_whole(problem: Problem, blocks: Partition) -> None:
     groups = problem.groups
     representative = np.zeros(len(groups), int)
@@ -135,10 +164,10 @@ def _check_groups_are_whole(problem: Problem, blocks: Partition) -> None:
 
 
 def _block_mask(mask: Any, followers: np.ndarray, followed: np.ndarray, labels: tuple) -> Pattern:
-    if isinstance(mask, str) and mask == "neighbors":
+    if _is(mask, "neighbors"):
         readers, read = np.append(followers, followed), np.append(followed, followers)
     else:
-        pairs = [] if isinstance(mask, str) and mask == "own" else mask
+        pairs = [] if _is(mask, "own") else mask
         if isinstance(pairs, str) or not np.iterable(pairs):
             raise InputError(f"mask must be {' or '.join(MASKS)}, or pairs of block labels, not {mask!r}.")
         find = block_finder(labels, "The mask")
