@@ -9,7 +9,9 @@ from .linalg.riccati import riccati as riccati
 from .linalg.structured_lqr import structured_lqr as structured_lqr
 
 __version__: str
+from .io.loading import load_results as load_results
 from .io.scenario import read_scenario as read_scenario
+from .io.verification import verify as verify
 from .io.weights import read_weights as read_weights
 from .io.weights import save_weights as save_weights
 from .model.controller import Controller as Controller
@@ -26,9 +28,12 @@ from .studies.tuning import Tuning as Tuning
 from .studies.tuning import tune as tune
 from .synthesis.design import Design as Design
 from .synthesis.design import Status as Status
+from .synthesis.estimate import estimate_cost as estimate_cost
 from .synthesis.evaluation import exact_cost as exact_cost
 from .synthesis.evaluation import excess_cost as excess_cost
+from .synthesis.solvers.admm import AdmmSolver as AdmmSolver
 from .synthesis.solvers.cvxpy import CvxpySolver as CvxpySolver
 from .synthesis.solvers.native import NativeSolver as NativeSolver
+from .synthesis.steady_consensus import consensus_steady_state as consensus_steady_state
 from .synthesis.steady_state import steady_state as steady_state
 from .synthesis.synthesize import synthesize as synthesize

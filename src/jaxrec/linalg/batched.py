@@ -24,7 +24,8 @@ def product(left: Array, *others: Array, tiny: bool = False) -> Array:
 @jax.jit
 def _fused_product(left: Array, right: Array) -> Array:
     terms = [
-        jax.lax.index_in_dim(left, k, axis=-1) * jax.lax.index_in_dim(right, k, axis=-2) for k in range(left.shape[-1])
+        jax.lax.index_in_dim(left, k, axis=-1) * jax.lax.index_in_dim(right, k, axis=-2)
+        for k in range(left.shape[-1])
     ]
     return sum(terms[1:], terms[0])
 
@@ -32,6 +33,10 @@ def _fused_product(left: Array, right: Array) -> Array:
 def sym(matrix: Matrices) -> Matrices:
     """M + Mᵀ, the paper's Sym."""
     return matrix + matrix.mT
+
+
+def outer(first: Float[Array, "*batch d"], second: Float[Array, "*batch d"]) -> Matrices:
+    return first[..., :, None] * second[..., None, :]
 
 
 def diagonal(matrix: Matrices) -> Float[Array, "*batch d"]:

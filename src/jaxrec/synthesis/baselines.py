@@ -1,13 +1,14 @@
 """The gains that need no matrix inequality: `riccati`, `truncated` and `feedforward`."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrec.linalg.lyapunov import lyapunov
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.riccati import riccati
-from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, join_tiles
+from jaxrec.linalg.sparse import DenseMatrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
 
@@ -30,17 +31,24 @@ def zero_gain(problem: Problem) -> TiledMatrix:
 
 
 @eqx.filter_jit
-def is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
+def is_stable(problem: Problem, gain: TiledMatrix) -> Bool[Array, ""]:
     """Whether A − K can be shown to be Hurwitz."""
-    reduced = problem.reduced()
-    if problem.states <= _LYAPUNOV_STATES or not isinstance(gain, TiledMatrix):
-        return jnp.isfinite(lyapunov(reduced.A.dense() - gain.dense(), jnp.eye(problem.states))).all()
+    reduced, gain = jax.lax.stop_gradient((problem.reduced(), gain))
     ones = jnp.ones_like(problem.initial)
     radius = sum(
         TiledMatrix(matrix.pattern, jnp.abs(matrix.values)) @ ones - jnp.abs(matrix.diagonal())
         for matrix in (reduced.A, gain)
     )
-    return jnp.all(reduced.drift_diagonal() - gain.diagonal() + radius < 0)
+    dominant = jnp.all(reduced.drift_diagonal() - gain.diagonal() + radius < 0)
+
+    def by_lyapunov() -> Array:
+        return jnp.isfinite(lyapunov(reduced.A.dense() - gain.dense(), jnp.eye(problem.states))).all()
+
+    return (
+        dominant
+        if problem.states > _LYAPUNOV_STATES
+        else jax.lax.cond(dominant, lambda: dominant, by_lyapunov)
+    )
 
 
 @eqx.filter_jit

@@ -45,6 +45,8 @@ class Design(eqx.Module):
             None for methods with no certificate; NaN, under `jit` or `vmap`, if the check failed.
         status: a `Status`.
         steps: the solver's iterations.
+        history: for ADMM, the `primal_residual`, `dual_residual`, `penalty` and unchecked `bound` at
+            each step, then NaN. Of several topic modes, the largest, and the sum of their bounds.
     """
 
     method: str = eqx.field(static=True)
@@ -55,6 +57,7 @@ class Design(eqx.Module):
     bound: Float[Array, ""] | None = None
     certificate: Certificate | None = None
     steps: Int[Array, ""] | None = None
+    history: dict[str, Float[Array, " max_steps"]] | None = None
 
     @property
     def converged(self) -> Bool[Array, ""]:

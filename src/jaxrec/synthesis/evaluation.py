@@ -7,18 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec._memory import require_memory
+from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.lyapunov import lyapunov
-from jaxrec.linalg.sparse import Matrix
+from jaxrec.linalg.sparse import Matrix, cut_tiles
 from jaxrec.model import arguments
 from jaxrec.model.controller import Controller
+from jaxrec.model.dynamics import DENSE_STATES
+from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.problem import Problem
 from jaxrec.synthesis.disturbance import excitation_of
 from jaxrec.synthesis.steady_state import closed_loop_equilibrium, closed_loop_matrix
 
 # How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
 _DENSE_COPIES = 16
+# A gain that couples topic modes by less than this, relatively, does so only through rounding.
+_UNMIXED = 1e-12
 
 
 def exact_cost(
@@ -32,6 +37,15 @@ def exact_cost(
     """
     check_controller(problem, controller)
     require_dense(problem, "The exact cost", "Use jaxrec.estimate_cost, or the design's bound.")
+    if (
+        disturbance is None
+        and problem.states > DENSE_STATES
+        and is_concrete(problem, controller)
+        and is_separable(problem)
+    ):
+        gains, mixing = _gain_by_modes(problem, controller)
+        if mixing < _UNMIXED:
+            return _modal_cost(problem, gains)
     return _exact_cost(problem, controller, excitation_of(problem, disturbance))
 
 
@@ -75,6 +89,27 @@ def lyapunov_cost(
     S = lyapunov(A - K, Q + K.T @ R @ K)
     cost = jnp.trace(S) if excitation is None else jnp.sum(S * excitation)
     return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)
+
+
+@eqx.filter_jit
+def _gain_by_modes(
+    problem: Problem, controller: Controller
+) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
+    """The gain within each topic mode, and its largest entry between modes, relative to the largest of all."""
+    _, basis = mode_basis(problem)
+    K = controller.gain + controller.cross.dense() - problem.reduced().cross.dense()
+    tiles = jnp.einsum("ijab,ak,bl->klij", cut_tiles(K, problem.topics), basis, basis)
+    sizes, own = jnp.abs(tiles).max((2, 3)), jnp.arange(problem.topics)
+    return tiles[own, own], sizes.at[own, own].set(0).max() / (1 + sizes.max())
+
+
+@eqx.filter_jit
+def _modal_cost(problem: Problem, gains: Float[Array, "m n n"]) -> Array:
+    def one_mode(mode: Problem, K: Array) -> Array:
+        reduced = mode.reduced()
+        return lyapunov_cost(reduced.A.dense(), reduced.Q.dense(), reduced.R.dense(), K)
+
+    return map_modes(one_mode, problem, gains).sum()
 
 
 @eqx.filter_jit

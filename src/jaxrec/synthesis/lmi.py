@@ -17,7 +17,7 @@ from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.certificate import Certificate, check_certificate
 from jaxrec.synthesis.disturbance import check_excitation_is_local, excites_topics_alike
-from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution, build_program, is_free
+from jaxrec.synthesis.program import AbstractSolver, Clusters, Kind, Program, Solution, build_program, is_free
 from jaxrec.synthesis.repair import repair
 from jaxrec.synthesis.split import equivalent_cover
 
@@ -31,7 +31,9 @@ class Candidate(eqx.Module):
     bound: Float[Array, ""]
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
+    gap: Float[Array, ""]
     state: Any
+    history: dict[str, Array] | None
 
 
 class Certified(eqx.Module):
@@ -125,17 +127,12 @@ def read_solution(program: Program, solution: Solution) -> Candidate:
         gain.on(blocks if solution.points[0].Y is None else structure.agent_mask),
         X.on(blocks),
         tuple(point.transfer for point in solution.points) if program.free else None,  # type: ignore[misc]
-        jnp.sum(
-            jnp.array(
-                [
-                    clusters.objective(point)
-                    for clusters, point in zip(program.batches, solution.points, strict=True)
-                ]
-            )
-        ),
+        jnp.sum(jnp.array(list(map(Clusters.objective, program.batches, solution.points)))),
         solution.converged,
         solution.steps,
+        solution.gap,
         solution.state,
+        solution.history,
     )
 
 
@@ -146,9 +143,11 @@ def lift_candidate(problem: Problem, modes: Candidate) -> Candidate:
         TiledMatrix(matrix.pattern, lift(matrix.values[..., 0, 0])) for matrix in (modes.gain, modes.X)
     )
     transfers = jax.tree.map(lambda stack: join_tiles(lift(stack)), modes.transfers)
-    return Candidate(
-        gain, X, transfers, modes.bound.sum(), modes.converged.all(), modes.steps.max(), modes.state
-    )
+    history = modes.history and {
+        name: rows.sum(0) if name == "bound" else rows.max(0) for name, rows in modes.history.items()
+    }
+    outcome = modes.bound.sum(), modes.converged.all(), modes.steps.max(), modes.gap.max()
+    return Candidate(gain, X, transfers, *outcome, modes.state, history)
 
 
 def _whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:

@@ -21,6 +21,7 @@ from jaxrec.model.problem import Problem
 from jaxrec.structure.layout import Layout
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
+from jaxrec.synthesis.steady_state import steady_state
 
 Kind = Literal["dissipativity", "h2"]
 
@@ -99,6 +100,7 @@ class Solution(eqx.Module):
         points: one for each batch of clusters; they agree on shared blocks.
         gap: the solver's estimate of the objective's relative distance from the optimum.
         state: whatever lets the same solver start warm on a nearby program.
+        history: as in `Design`, except that after the last step each entry repeats its last value.
     """
 
     points: tuple[Point, ...]
@@ -106,6 +108,7 @@ class Solution(eqx.Module):
     steps: Int[Array, ""]
     gap: Float[Array, ""]
     state: Any = None
+    history: dict[str, Array] | None = None
 
 
 class AbstractSolver(eqx.Module):
@@ -118,6 +121,12 @@ class AbstractSolver(eqx.Module):
     def plan(self, structure: Structure, topics: int, kind: Kind, free: bool) -> Any:
         """Index arrays worked out on the host, which reach `solve` as arguments and not as constants."""
         return None
+
+    def steady_state(
+        self, problem: Problem, structure: Structure
+    ) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
+        """z*, and whether its iteration converged."""
+        return steady_state(problem), jnp.array(True)
 
     @abc.abstractmethod
     def solve(self, program: Program, warm: Any = None) -> Solution:

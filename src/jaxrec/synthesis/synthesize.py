@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
@@ -18,7 +19,7 @@ from jaxrec.synthesis import baselines
 from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.disturbance import excitation_of
 from jaxrec.synthesis.evaluation import require_dense
-from jaxrec.synthesis.lmi import Certified, prepare_lmi
+from jaxrec.synthesis.lmi import LMI, Candidate, Certified, prepare_lmi
 from jaxrec.synthesis.polished import Polished, polish
 from jaxrec.synthesis.program import AbstractSolver
 from jaxrec.synthesis.solvers.choice import resolve_solver
@@ -28,6 +29,7 @@ LMI_METHODS = ("dissipativity", "h2")
 PRINTED_METHODS = ("dissipativity-paper", "h2-paper")
 METHODS = ("riccati", *LMI_METHODS, *PRINTED_METHODS, "feedforward", "truncated", "polished")
 DISTURBED_METHODS = ("h2", "h2-paper", "polished")
+_REPAIR_ALLOWANCE = 1e-3
 
 
 def synthesize(
@@ -48,7 +50,7 @@ def synthesize(
         structure: blocks, mask and clusters; `Structure(problem)` by default.
         weights: `free`, `neutral`, `strength`, or `Weights`.
         method: one of `METHODS`.
-        solver: `native`, `cvxpy`, or a configured solver such as `NativeSolver(tolerance=1e-8)`.
+        solver: `native`, `cvxpy`, `admm`, or a configured solver such as `NativeSolver(tolerance=1e-8)`.
         disturbance: B0 for the H2 designs and `polished`, as in `exact_cost`.
     """
     if method not in METHODS:
@@ -88,17 +90,37 @@ def synthesize(
     lmi = prepare_lmi(problem, structure, weights, method, solver, excitation)
     candidate = lmi.solve(problem, weights)
     certified = lmi.certify(problem, weights, candidate)
-    design = certified_design(problem, method, solver.name, certified, candidate.converged, candidate.steps)
-    return _reported(problem, design)
+    return _reported(problem, _lmi_design(problem, lmi, candidate, certified))
+
+
+@eqx.filter_jit
+def _lmi_design(problem: Problem, lmi: LMI, candidate: Candidate, certified: Certified) -> Design:
+    # An answer that needed a costly repair was not as close to the optimum as its solver thought.
+    allowance = jnp.fmax(_REPAIR_ALLOWANCE, candidate.gap)
+    converged = candidate.converged & (certified.bound <= (1 + allowance) * candidate.bound)
+    target, settled = lmi.solver.steady_state(problem, lmi.layout.structure)
+    design = certified_design(
+        problem, lmi.kind, lmi.solver.name, certified, converged & settled, candidate.steps, target
+    )
+    history = jax.tree.map(
+        lambda row: jnp.where(jnp.arange(len(row)) < candidate.steps, row, jnp.nan), candidate.history
+    )
+    return dataclasses.replace(design, history=history)
 
 
 @eqx.filter_jit
 def certified_design(
-    problem: Problem, method: str, solver: str, certified: Certified, converged: Array, steps: Array
+    problem: Problem,
+    method: str,
+    solver: str,
+    certified: Certified,
+    converged: Array,
+    steps: Array,
+    target: Array | None = None,
 ) -> Design:
     status = jnp.where(converged, Status.SUCCESS.value, Status.UNCONVERGED.value)
     status = jnp.where(certified.holds, status, Status.UNCERTIFIED.value)
-    design = _design(problem, method, certified.gain, status)
+    design = _design(problem, method, certified.gain, status, target)
     bound = jnp.where(design.status == Status.ILL_POSED.value, jnp.nan, certified.bound)
     return Design(
         method,
@@ -113,17 +135,16 @@ def certified_design(
 
 
 def _baseline(problem: Problem, structure: Structure | None, method: str) -> Design:
-    gain: Matrix
-    if method == "feedforward":
-        gain = baselines.zero_gain(problem)
-    else:
+    if method != "feedforward":
         require_dense(problem, f"The {method} design", "Use dissipativity or h2, which stay sparse.")
-        gain = (
-            baselines.riccati_gain(problem)
-            if structure is None
-            else baselines.truncated_gain(problem, structure.agent_mask)
-        )
-    stable = True if method == "riccati" else baselines.is_stable(problem, gain)
+    if method == "riccati":
+        return _uncertified_design(problem, method, baselines.riccati_gain(problem), True)
+    gain = (
+        baselines.zero_gain(problem)
+        if structure is None
+        else baselines.truncated_gain(problem, structure.agent_mask)
+    )
+    stable = baselines.is_stable(problem, gain)
     return _uncertified_design(problem, method, gain, stable)
 
 
@@ -138,8 +159,10 @@ def _polished_design(problem: Problem, polished: Polished) -> Design:
     return dataclasses.replace(_design(problem, "polished", polished.gain, status), steps=polished.steps)
 
 
-def _design(problem: Problem, method: str, gain: Matrix, status: Int[Array, ""]) -> Design:
-    target = steady_state(problem)
+def _design(
+    problem: Problem, method: str, gain: Matrix, status: Int[Array, ""], target: Array | None = None
+) -> Design:
+    target = steady_state(problem) if target is None else target
     controller = settling_controller(problem, gain, target)
     unsolved = ~jnp.isfinite(controller.offset).all() & (status != Status.UNCERTIFIED.value)
     status = jnp.where(unsolved, Status.UNSOLVED.value, status)

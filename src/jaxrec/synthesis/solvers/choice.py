@@ -3,7 +3,7 @@
 from jaxrec.errors import InputError
 from jaxrec.synthesis.program import AbstractSolver
 
-SOLVERS = ("native", "cvxpy")
+SOLVERS = ("native", "cvxpy", "admm")
 
 
 def resolve_solver(solver: AbstractSolver | str) -> AbstractSolver:
@@ -14,6 +14,10 @@ def resolve_solver(solver: AbstractSolver | str) -> AbstractSolver:
         from jaxrec.synthesis.solvers.native import NativeSolver
 
         return NativeSolver()
+    if solver == "admm":
+        from jaxrec.synthesis.solvers.admm import AdmmSolver
+
+        return AdmmSolver()
     if solver == "cvxpy":
         from jaxrec.synthesis.solvers.cvxpy import CvxpySolver
 

@@ -5,7 +5,7 @@ the matrix is symmetric) and U depends only on which matrix moved. So every seco
 of terms left[i, k] · right[j, l] between the unknowns (i, j) and (k, l), which cost a lookup each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -30,6 +30,11 @@ def hessian(
         (a, b): _block(at, dual, slack_inverse, families[a], families[b]) for a in order for b in order[a:]
     }
     return jnp.block([[upper[a, b] if a <= b else upper[b, a].mT for b in order] for a in order])
+
+
+def gather(families: Sequence[Family], matrices: Mapping[str, Matrices]) -> Float[Array, "clusters count"]:
+    """For each unknown of these families, its entry in the matrix of the family's name."""
+    return jnp.concatenate([entries(matrices[family.matrix], family) for family in families], axis=1)
 
 
 def entries(matrix: Matrices, family: Family) -> Float[Array, "clusters count"]:

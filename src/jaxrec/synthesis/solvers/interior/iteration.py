@@ -47,7 +47,7 @@ def minimize(
     of the data, so that its derivative is well defined even where the optimum is degenerate. A `warm`
     start that holds NaN is ignored.
     """
-    start = _cold_start(lagrangian)
+    start = cold_start(lagrangian)
     if warm is not None:
         mixed = jax.tree.map(lambda cold, old: _COLD_SHARE * cold + (1 - _COLD_SHARE) * old, start, warm)
         usable = jnp.isfinite(warm.vector).all()
@@ -62,11 +62,8 @@ def minimize(
 def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progress:
     now, each = progress.iterate, jax.tree.map
     near = lagrangian.linearize(now.vector, now.ratios)
-    objective, gap, order = (
-        sum(at.objective() for at in near),
-        inner(now.slacks, now.duals),
-        degree(now.slacks),
-    )
+    objective = sum(at.objective() for at in near)
+    gap, order = inner(now.slacks, now.duals), degree(now.slacks)
     final_gap = tolerance * objective / 2
     inverses = each(inverse, now.slacks)
     infeasibility = tuple(at.clusters.slack(at.point) - S for at, S in zip(near, now.slacks, strict=True))
@@ -118,7 +115,7 @@ def _room(
     return jnp.min(jnp.array(reaches))
 
 
-def _cold_start(lagrangian: Lagrangian) -> Iterate:
+def cold_start(lagrangian: Lagrangian) -> Iterate:
     """Each state as if it were alone, with slacks as large as the terms that make them up."""
     vector = jnp.zeros(lagrangian.unknowns.size)
     slacks = []
@@ -127,14 +124,19 @@ def _cold_start(lagrangian: Lagrangian) -> Iterate:
         for name, values in (("X", x), ("Y", y)):
             if name in element.slots:
                 vector = vector.at[diagonal(element.slots[name])].set(values, mode="drop")
-        terms = sym(jnp.abs(clusters.A) * x[:, None, :] + diagonal_matrix(jnp.abs(y))) + jnp.abs(
-            clusters.constant
-        )
-        slacks.append(diagonal_matrix(jnp.sum(clusters.weight * terms, axis=-1)) + clusters.padding)
+        slacks.append(diagonal_matrix(slack_scale(clusters, x, y)))
     near = lagrangian.linearize(vector)
     mu = 10 * sum(at.objective() for at in near) / degree(tuple(slacks))
     duals = tuple(diagonal_matrix(mu / diagonal(slack)) for slack in slacks)
     return Iterate(vector, tuple(slacks), duals, tuple(at.ratio for at in near))
+
+
+def slack_scale(clusters: Clusters, x: Array, y: Array) -> Float[Array, "clusters d"]:
+    """The size of the terms in each row of the slack, where X and Y are diagonal with these entries."""
+    terms = sym(jnp.abs(clusters.A) * x[:, None, :] + diagonal_matrix(jnp.abs(y))) + jnp.abs(
+        clusters.constant
+    )
+    return jnp.sum(clusters.weight * terms + clusters.padding, axis=-1)
 
 
 def _lone_optimum(clusters: Clusters) -> tuple[Array, Array]:

@@ -1,14 +1,15 @@
 """The program's Lagrangian as a function of the vector of unknowns, and its Newton system."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec.linalg.batched import Matrices, diagonal, product
+from jaxrec.linalg.batched import Matrices, diagonal, outer
 from jaxrec.synthesis.program import Clusters, Point
-from jaxrec.synthesis.solvers.interior.curvature import entries, hessian
+from jaxrec.synthesis.solvers.interior.curvature import gather, hessian
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
 from jaxrec.synthesis.solvers.interior.newton import Solve, factorize
 from jaxrec.synthesis.solvers.interior.unknowns import Unknowns
@@ -17,10 +18,15 @@ Batches = tuple[Matrices, ...]
 
 
 class Lagrangian(eqx.Module):
-    """objective − Σ ⟨Z_ℓ, slack_ℓ⟩ + Σ ⟨Λ_ℓ, Δ_ℓ⟩."""
+    """objective − Σ ⟨Z_ℓ, slack_ℓ⟩ + Σ ⟨Λ_ℓ, Δ_ℓ⟩.
+
+    For a single cluster of a consensus method, also + ½ Σ pull · (vector − anchor)².
+    """
 
     batches: tuple[Clusters, ...]
     unknowns: Unknowns
+    pull: Float[Array, " unknowns"] | None = None
+    anchor: Any = None
 
     def points(self, vector: Array) -> tuple[Point, ...]:
         return tuple(element.point(vector) for element in self.unknowns.elements)
@@ -35,36 +41,31 @@ class Lagrangian(eqx.Module):
         total = jnp.zeros_like(vector)
         for element, at, dual in zip(self.unknowns.elements, near, duals, strict=True):
             local = at.descent(dual)
-            forces = {"X": local.X, "Y": local.Y}
-            if local.transfer is not None and at.point.transfer is not None:
+            forces = {"X": local.X, "Y": local.Y, "transfer": local.transfer}
+            if "multiplier" in element.slots and local.transfer is not None and at.point.transfer is not None:
                 forces["transfer"] = local.transfer - element.matrix(vector, "multiplier")
                 forces["multiplier"] = -at.point.transfer
             slots = jnp.stack(list(element.slots.values()))
             values = jnp.stack([forces[name] for name in element.slots])  # type: ignore[misc]
             total = total.at[slots].add(values, mode="drop", wrap_negative_indices=False)
-        return total
+        return total if self.pull is None else total - self.pull * (vector - self.anchor)
 
     def newton(
         self, near: Sequence[Linearization], duals: Batches, slack_inverses: Batches, mu: Array
     ) -> Solve:
         """Prepares to solve Newton systems at an iterate."""
         hessians = list(map(hessian, self.unknowns.elements, near, duals, slack_inverses))
+        if self.pull is not None:
+            hessians = [hessians[0] + jnp.diag(self.pull)]
         return factorize(self.unknowns, hessians, lambda: self._residual_norm(near, duals, mu))
 
     def _residual_norm(self, near: Sequence[Linearization], duals: Batches, mu: Array) -> Array:
         """Weights that turn squared residuals into roughly what they add to the duality gap."""
         stiffness = jnp.zeros(self.unknowns.shared)
         for element, at, dual in zip(self.unknowns.elements, near, duals, strict=True):
-            share, P = at.clusters.share, diagonal(at.P)
-            force = diagonal(product(at.ratio.mT, at.effort(at.ratio)))
-            force += 0 if at.quadratic else diagonal(share * at.clusters.Q)
-            by_matrix = {
-                "X": _outer(force, P) + _outer(P, force),
-                "Y": 2 * share * _outer(diagonal(at.clusters.R), P),
-                "multiplier": mu * share * _outer(1 / diagonal(dual), 1 / diagonal(dual)),
-            }
-            values = jnp.concatenate(
-                [entries(by_matrix[family.matrix], family) for family in element.shared], axis=1
+            slack = 1 / diagonal(dual)
+            values = gather(
+                element.shared, at.stiffness() | {"multiplier": mu * at.clusters.share * outer(slack, slack)}
             )
             stiffness = stiffness.at[element.shared_index].add(
                 values, mode="drop", wrap_negative_indices=False
@@ -79,7 +80,3 @@ def inner(first: Batches, second: Batches) -> Float[Array, ""]:
 def degree(matrices: Batches) -> int:
     """The total order of the cones, so that ⟨S, Z⟩ = degree · μ on the central path."""
     return sum(matrix.shape[0] * matrix.shape[1] for matrix in matrices)
-
-
-def _outer(first: Array, second: Array) -> Matrices:
-    return first[:, :, None] * second[:, None, :]

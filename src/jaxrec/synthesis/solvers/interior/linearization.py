@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec.linalg.batched import Matrices, inverse, product, sym
+from jaxrec.linalg.batched import Matrices, diagonal, inverse, outer, product, sym
 from jaxrec.synthesis.program import Clusters, Point
 
 
@@ -57,6 +57,13 @@ class Linearization(eqx.Module):
             return jnp.sum(jnp.diagonal(self.clusters.share * self.P, axis1=1, axis2=2))
         fraction = self.effort(self.root_share * self.point.Y) * self.exact_ratio
         return jnp.sum(fraction + self.clusters.share * self.clusters.Q * self.point.X)
+
+    def stiffness(self) -> dict[str, Matrices]:
+        """Roughly the objective's second derivative in each entry of X and of Y: a scale for errors."""
+        share, P = self.clusters.share, diagonal(self.P)
+        force = diagonal(product(self.ratio.mT, self.effort(self.ratio)))
+        force += 0 if self.quadratic else diagonal(share * self.clusters.Q)
+        return {"X": sym(outer(force, P)), "Y": 2 * share * outer(diagonal(self.clusters.R), P)}
 
     def slack_change(self, move: Point) -> Matrices:
         half = -product(self.drift, move.X)

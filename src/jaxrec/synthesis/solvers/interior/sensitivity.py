@@ -4,6 +4,7 @@ On the central path the Lagrangian is stationary and S Z = μ I. Differentiating
 system with the last Newton matrix, which μ > 0 keeps regular however degenerate the constraints are.
 """
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree, inn
 
 # The relative residual at which an iterative solve for a derivative stops.
 _ACCURACY = 1e-5
+_FIRST_ORDER_ONLY = "A synthesis has first derivatives only. For second ones, take differences of gradients."
 
 
 @eqx.filter_custom_jvp
@@ -28,7 +30,7 @@ def differentiable_solution(lagrangian: Lagrangian, solution: Iterate) -> Array:
 
 @differentiable_solution.def_jvp
 def _solution_jvp(primals: tuple[Lagrangian, Iterate], tangents: tuple) -> tuple[Array, Array]:
-    lagrangian, solution = _first_order_only(primals)
+    lagrangian, solution = refusing_derivatives(primals, _FIRST_ORDER_ONLY)
     vector, duals, near = solution.vector, solution.duals, lagrangian.linearize(solution.vector)
     inverses = jax.tree.map(inverse, solution.slacks)
 
@@ -57,13 +59,12 @@ def _solution_jvp(primals: tuple[Lagrangian, Iterate], tangents: tuple) -> tuple
     return vector, jax.lax.custom_linear_solve(hessian, force, solve, symmetric=True)
 
 
-@jax.custom_jvp
-def _first_order_only(values: Any) -> Any:
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refusing_derivatives(values: Any, message: str) -> Any:
+    """The values; differentiating through them raises, where it would otherwise be silently wrong."""
     return values
 
 
-@_first_order_only.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "A synthesis has first derivatives only. For second ones, take differences of gradients."
-    )
+@refusing_derivatives.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise InputError(message)

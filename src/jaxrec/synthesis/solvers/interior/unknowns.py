@@ -87,7 +87,7 @@ class Unknowns(eqx.Module):
 
 
 @dataclass(frozen=True)
-class _Role:
+class Role:
     """Which pairs of agents carry one family of unknowns."""
 
     matrix: str
@@ -98,14 +98,9 @@ class _Role:
 @lru_cache(maxsize=8)
 def unknowns_of(structure: Structure, topics: int, kind: Kind, free: bool, direct: bool | None) -> Unknowns:
     """Lays out the unknowns. `direct` says whether to factorize Newton systems; None leaves it to their size."""
-    roles = _roles(structure, kind, free)
-    work = _hessian_entries(structure, roles, topics)
-    require_memory(
-        8 * _HESSIAN_COPIES * work,
-        f"{kind} with clusters of up to {structure.cluster_sizes.max():,} agents",
-        "Use smaller blocks or clusters, such as clusters = 'edges', or fixed weights such as 'strength'.",
-    )
-    entries = [[_entries(pairs, role, topics) for role in roles] for pairs in structure.subsets.pairs]
+    roles = roles_of(structure, kind, free)
+    work = hessian_entries(structure, roles, topics)
+    entries = [[entries_of(pairs, role, topics) for role in roles] for pairs in structure.subsets.pairs]
     keys = {
         k: distinct(np.concatenate([batch[k][2][batch[k][2] >= 0] for batch in entries]))
         for k, role in enumerate(roles)
@@ -135,29 +130,30 @@ def unknowns_of(structure: Structure, topics: int, kind: Kind, free: bool, direc
         for k in keys:
             found = np.append(places_of[k], shared)[np.searchsorted(keys[k], batch[k][2])]
             positions[k] = np.where(batch[k][2] >= 0, found, shared)
-        elements.append(_element(roles, batch, positions, pairs.shape[1] * topics, start, size))
+        elements.append(element_of(roles, batch, positions, pairs.shape[1] * topics, start, size))
         start += own.size
     with jax.ensure_compile_time_eval():
         return jax.tree.map(jnp.asarray, Unknowns(tuple(elements), size, shared, patch))
 
 
-def _roles(structure: Structure, kind: Kind, free: bool) -> list[_Role]:
+def roles_of(structure: Structure, kind: Kind, free: bool) -> list[Role]:
     pattern, blocks = structure.subsets.pattern, structure.blocks.index
     within = blocks[pattern.rows] == blocks[pattern.cols]
     overlapping = structure.subsets.multiplicity > 1
-    roles = [_Role("X", within, shared=True)]
+    roles = [Role("X", within, shared=True)]
     if kind == "h2":
         allowed = structure.mask.locate(blocks[pattern.rows], blocks[pattern.cols]) < len(structure.mask)
         roles += [
-            _Role("Y", allowed & (within | overlapping), True),
-            _Role("Y", allowed & ~within & ~overlapping, False),
+            Role("Y", allowed & (within | overlapping), True),
+            Role("Y", allowed & ~within & ~overlapping, False),
         ]
     if free:
-        roles += [_Role("multiplier", overlapping, shared=True), _Role("transfer", overlapping, shared=False)]
+        roles += [Role("multiplier", overlapping, shared=True), Role("transfer", overlapping, shared=False)]
     return roles
 
 
-def _hessian_entries(structure: Structure, roles: list[_Role], topics: int) -> float:
+def hessian_entries(structure: Structure, roles: list[Role], topics: int) -> float:
+    """About how many entries the clusters' Hessians have in all. Raises if they cannot fit."""
     total = 0.0
     for pairs in structure.subsets.pairs:
         tiles = [
@@ -165,10 +161,15 @@ def _hessian_entries(structure: Structure, roles: list[_Role], topics: int) -> f
             for role in roles
         ]
         total += len(pairs) * (sum(tiles) * topics**2 + pairs.shape[1] * topics) ** 2
+    require_memory(
+        8 * _HESSIAN_COPIES * total,
+        f"This design with clusters of up to {structure.cluster_sizes.max():,} agents",
+        "Use smaller blocks or clusters, such as clusters = 'edges', or fixed weights such as 'strength'.",
+    )
     return total
 
 
-def _entries(pairs: np.ndarray, role: _Role, topics: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def entries_of(pairs: np.ndarray, role: Role, topics: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cluster's rows and columns for this role, and a key for each entry; −1 on padding."""
     clusters = len(pairs)
     present = np.append(role.pairs, False)[pairs].repeat(topics, axis=1).repeat(topics, axis=2)
@@ -199,7 +200,7 @@ def _patches(structure: Structure, pairs: np.ndarray, work: float) -> tuple[np.n
     return places, int(padded.sum()), width
 
 
-def _element(roles: list[_Role], batch: list, positions: list, d: int, start: int, size: int) -> Element:
+def element_of(roles: list[Role], batch: list, positions: list, d: int, start: int, size: int) -> Element:
     slots: dict[str, np.ndarray] = {}
     families: dict[bool, list[Family]] = {True: [], False: []}
     for role, (rows, cols, keys), position in zip(roles, batch, positions, strict=True):
