@@ -7,6 +7,7 @@ to 1e-4; a peer's answer need not even be feasible. Exits with status 1 if a tar
 
 import argparse
 import json
+import math
 import statistics
 import sys
 from dataclasses import dataclass
@@ -25,7 +26,7 @@ from jaxrec.synthesis.solvers.conic import conic_form
 
 EXPECTED = Path(__file__).parents[1] / "tests" / "reference" / "expected.json"
 ACCURACY = 1e-4
-TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8)
+TOLERANCES = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8)
 # The method, the peer's form of it, and the speedup that is required.
 COMPARISONS = (("dissipativity", "printed", 100), ("dissipativity", "reduced", 10), ("h2", "reduced", 5))
 FORMS = {"printed": printed_form, "reduced": conic_form}
@@ -49,11 +50,17 @@ def time_native(problem: jaxrec.Problem, structure: jaxrec.Structure, method: st
         error = abs(float(timing.result.bound) / bound - 1)
         if timing.result.converged and error <= ACCURACY:
             print(f"{method}: the first call, which compiles, took {format_seconds(timing.first)}")
+            print(
+                f"native at {tolerance:g}: {format_seconds(timing.median)}, error {error:.0e}",
+                file=sys.stderr,
+            )
             return Run("native", tolerance, error, timing.median)
     sys.exit(f"The native solver missed the bound of {method} at every tolerance.")
 
 
-def time_peer(sdp: cp.Problem, backend: str, bound: float) -> Run:
+def time_peer(sdp: cp.Problem, backend: str, bound: float, to_beat: float) -> Run:
+    """Stops early once the peer is slower than `to_beat`, since tighter tolerances only take longer."""
+
     def seconds(tolerance: float) -> float:
         jaxrec.CvxpySolver(tolerance=tolerance).run(sdp, backend)
         return sdp.solver_stats.solve_time + (sdp.solver_stats.setup_time or 0)
@@ -61,8 +68,9 @@ def time_peer(sdp: cp.Problem, backend: str, bound: float) -> Run:
     for tolerance in TOLERANCES:
         times = [seconds(tolerance)]
         error = abs(sdp.value / bound - 1)
-        if error <= ACCURACY:
-            times += [seconds(tolerance) for _ in range(4 if times[0] < REPEATED_BELOW_SECONDS else 0)]
+        print(f"{backend} at {tolerance:g}: {format_seconds(times[0])}, error {error:.0e}", file=sys.stderr)
+        if error <= ACCURACY or times[0] > to_beat:
+            times += [seconds(tolerance) for _ in range(2 if times[0] < REPEATED_BELOW_SECONDS else 0)]
             return Run(backend, tolerance, error, statistics.median(times))
     sys.exit(f"{backend} missed the bound at every tolerance.")
 
@@ -85,7 +93,11 @@ def main() -> None:
     for method, form, target in COMPARISONS:
         program = build_program(problem, layout_of(structure), jaxrec.Weights.neutral(structure), method)
         sdp, ours = FORMS[form](program).problem, native[method]
-        runs = [time_peer(sdp, backend, bounds[method]) for backend in peers]
+        runs: list[Run] = []
+        for backend in peers:
+            runs.append(
+                time_peer(sdp, backend, bounds[method], min((run.seconds for run in runs), default=math.inf))
+            )
         rows += [
             [
                 f"{method}, {form}",

@@ -1,6 +1,6 @@
 """Each cluster's own copies of the unknowns that it sees, and which copies must agree."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import equinox as eqx
 import jax
@@ -66,10 +66,12 @@ def consensus_of(structure: Structure, topics: int, kind: Kind, free: bool) -> C
         own = np.broadcast_to(np.arange(key.shape[1]), key.shape)
         positions = np.split(own, np.cumsum([part[2].shape[1] for part in batch])[:-1], axis=1)
         element = element_of(roles, batch, positions, pairs.shape[1] * topics, key.shape[1], key.shape[1])
-        element = jax.tree.map(
-            lambda rows, count=len(key): np.broadcast_to(rows, (count, *rows.shape[1:])), element
-        )
+        element = jax.tree.map(partial(_for_each, len(key)), element)
         transfer = free & (key >= 0) & (key % len(roles) == len(roles) - 1)
         batches.append(Copies(element, original, holders[original] > 1, transfer))
     with jax.ensure_compile_time_eval():
         return jax.tree.map(jnp.asarray, Consensus(tuple(batches), len(known)))
+
+
+def _for_each(clusters: int, rows: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(rows, (clusters, *rows.shape[1:]))

@@ -16,7 +16,7 @@ from jaxrec.synthesis.solvers.interior.sensitivity import differentiable_solutio
 from jaxrec.synthesis.solvers.interior.unknowns import Unknowns, unknowns_of
 
 _DIRECT_TOLERANCE = 1e-6
-_ITERATIVE_TOLERANCE = 1e-4
+_ITERATIVE_TOLERANCE = 1e-3
 
 
 class NativeSolver(AbstractSolver):
@@ -24,7 +24,7 @@ class NativeSolver(AbstractSolver):
 
     Attributes:
         tolerance: how far above the best possible the bound may lie, relatively. By default 1e-6
-            where Newton systems are factorized, and 1e-4 on networks too large for that.
+            where Newton systems are factorized, and 1e-3 on networks too large for that.
         max_steps: the most Newton steps to take.
         direct: whether to factorize Newton systems or to use conjugate gradients. By default their
             size decides.

@@ -16,7 +16,7 @@ _SHORTEST_STEP = 1e-5
 # A full step that moves the slacks by less than this, relatively, ends far closer to the path.
 _OFF_CENTRE = 0.2
 # How much of the duality gap an iterative solve may leave in its residual.
-_INEXACTNESS = 1e-2
+_INEXACTNESS = 0.1
 # A warm start is mixed with this much of the cold one, to get it away from the boundary.
 _COLD_SHARE = 0.01
 

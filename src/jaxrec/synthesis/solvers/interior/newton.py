@@ -2,6 +2,7 @@
 if it is small, or else solved by conjugate gradients without ever being assembled."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -24,6 +25,8 @@ from jaxrec.synthesis.solvers.interior.unknowns import Element, Unknowns
 # Directions in which the optimum is not unique lose their curvature to rounding without this.
 _REGULARIZATION = 1e-14
 _KRYLOV_STEPS = 2000
+_UNROLLED = 12
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 # Takes a right-hand side and the squared residual that will do; gives the solution and the residual reached.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -109,10 +112,21 @@ def _iterative(unknowns: Unknowns, schurs: Sequence[Array], norm: Array) -> Solv
     patches += diagonal_matrix((diagonal(patches) == 0).astype(float))
     inverses = quasi_definite_inverse(patches)
 
+    # Padding has zero rows and columns, so any position in bounds serves it, and no product needs a check.
+    indices = [jnp.minimum(element.shared_index, size - 1).T for element in unknowns.elements]
+    # With clusters along the last axis, tiny products vectorize.
+    blocks = [jnp.moveaxis(schur, 0, -1) for schur in schurs]
+
     def operator(vector: Array) -> Array:
         image = jnp.zeros(size)
-        for element, schur in zip(unknowns.elements, schurs, strict=True):
-            image = _add(image, element, apply(schur, take(vector, element.shared_index)))
+        for index, block in zip(indices, blocks, strict=True):
+            local = vector.at[index].get(**_IN_BOUNDS)
+            terms = (
+                [block[:, k] * local[k] for k in range(len(index))]
+                if len(index) <= _UNROLLED
+                else [jnp.sum(block * local, axis=1)]
+            )
+            image = image.at[index].add(sum(terms[1:], terms[0]), **_IN_BOUNDS)
         return image
 
     def precondition(residual: Array) -> Array:
