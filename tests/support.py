@@ -1,6 +1,10 @@
 """Small seeded problems, and their matrices built densely from the equations as printed."""
 
 import json
+import os
+import socket
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -132,3 +136,26 @@ def assert_gradient(function, point, reference=None, tolerance=1e-6, step=1e-5):
     direction = np.random.default_rng(0).normal(size=point.shape)
     difference = (reference(point + step * direction) - reference(point - step * direction)) / (2 * step)
     assert_close(np.vdot(jax.jit(jax.grad(function))(point), direction), difference, tolerance)
+
+
+def run_on_two_processes(*arguments, devices):
+    """Runs a command as a job of two processes on loopback, each with this many CPU devices."""
+    with socket.socket() as listener:
+        listener.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+    command = [
+        sys.executable,
+        "-m",
+        "jaxrec",
+        *map(str, arguments),
+        "--coordinator",
+        address,
+        "--processes=2",
+    ]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
+    processes = [subprocess.Popen([*command, f"--process={index}"], env=environment) for index in range(2)]
+    try:
+        assert [process.wait(280) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()

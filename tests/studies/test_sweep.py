@@ -1,7 +1,3 @@
-import os
-import socket
-import subprocess
-import sys
 from functools import cache
 
 import numpy as np
@@ -13,7 +9,7 @@ import scipy.linalg
 import jaxrec
 from jaxrec.cli.main import main
 from jaxrec.model.cost import TERMS
-from tests.support import assert_close, printed, printed_terms, random_problem
+from tests.support import assert_close, printed, printed_terms, random_problem, run_on_two_processes
 
 ENGAGEMENT = {"cost.engagement": [0.6, 2.8988, 2.8990, 1.0], "cost.polarization": [0.4, 2.0]}
 
@@ -112,19 +108,10 @@ def test_bad_input_on_the_command_line(vary, message, tmp_path, capsys):
 
 
 def test_two_processes_with_two_devices_each_equal_one_device(tmp_path):
-    with socket.socket() as listener:
-        listener.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{listener.getsockname()[1]}"
-    command = [sys.executable, "-m", "jaxrec", "sweep", "paper", "--methods", "riccati", "--chunk", "3"]
-    command += [f"--vary={key}={','.join(map(str, values))}" for key, values in ENGAGEMENT.items()]
-    command += ["--out", str(tmp_path), "--coordinator", address, "--processes", "2", "--process"]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
-    processes = [subprocess.Popen([*command, str(index)], env=environment) for index in range(2)]
-    try:
-        assert [process.wait(240) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    grid = [f"--vary={key}={','.join(map(str, values))}" for key, values in ENGAGEMENT.items()]
+    run_on_two_processes(
+        "sweep", "paper", "--methods", "riccati", "--chunk", 3, *grid, "--out", tmp_path, devices=2
+    )
     table = pd.read_csv(tmp_path / "sweep.csv").fillna({"reason": ""})
     pd.testing.assert_frame_equal(table, sweep_paper(), check_dtype=False, rtol=1e-12, atol=0)
 

@@ -56,11 +56,14 @@ def execute(options: argparse.Namespace) -> int:
                 f"{len(failed):,} of {len(table):,} rows failed. The first, at {where}: {failed.reason.iloc[0]}"
             )
     if saves:
+        cost = (
+            "estimated_cost" if table.exact_cost.isna().all() and "estimated_cost" in table else "exact_cost"
+        )
         costs = table.groupby("method", sort=False).agg(
             points=("converged", "size"),
             converged=("converged", "sum"),
-            least_cost=("exact_cost", "min"),
-            greatest_cost=("exact_cost", "max"),
+            least_cost=(cost, "min"),
+            greatest_cost=(cost, "max"),
         )
         print(
             costs.reset_index().to_string(index=False),

@@ -38,6 +38,8 @@ _LOCAL_TOLERANCE = 1e-6
 _LOCAL_STEPS = 50
 # An unknown with no other copy needs no pull.
 _LONE_PULL = 1e-6
+# A slack is about this many times smaller than the terms that cancel in it.
+_CANCELLATION = 10.0
 _HISTORY = ("primal_residual", "dual_residual", "penalty", "bound")
 
 
@@ -69,7 +71,7 @@ class AdmmSolver(AbstractSolver):
     """
 
     name: ClassVar[str] = "admm"
-    tolerance: float = 1e-5
+    tolerance: float = 1e-4
     max_steps: int = eqx.field(static=True, default=3000)
     penalty: float = 1.0
 
@@ -110,7 +112,7 @@ class AdmmSolver(AbstractSolver):
             points,
             residual <= self.tolerance,
             steps,
-            100 * residual,
+            10 * residual,
             None,
             dict(zip(_HISTORY, history.T, strict=True)),
         )
@@ -200,8 +202,8 @@ def _assess(alone: Lagrangian, copies: Copies, vector: Array) -> tuple[Array, Ar
     """A cluster's share of the bound, and the stiffness of each of its unknowns."""
     (at,), element = alone.linearize(vector), alone.unknowns.elements[0]
     x, by_matrix = diagonal(at.point.X), at.stiffness()
-    # A transfer as large as the slack's terms should weigh like a change of X as large as X.
-    per_slack = x * jnp.sqrt(diagonal(by_matrix["X"])) / slack_scale(at.clusters, x, 0 * x)
+    # A transfer as large as the slack should weigh like a change of X as large as X.
+    per_slack = _CANCELLATION * x * jnp.sqrt(diagonal(by_matrix["X"])) / slack_scale(at.clusters, x, 0 * x)
     stiffness = gather(element.shared, by_matrix | {"transfer": outer(per_slack, per_slack)})[0]
     return at.objective(), jnp.where(stiffness > 0, stiffness, 1) * jnp.where(copies.contested, 1, _LONE_PULL)
 
