@@ -12,6 +12,8 @@ from jaxrec.synthesis.certificate import MARGIN, Certificate, check_certificate
 
 _FIRST_NUDGE = 1e-9
 _GROWTH = 3.0
+# Below this the bound hardly changes, so the ladder skips rungs.
+_NEGLIGIBLE_NUDGE = 1e-7
 _LAST_NUDGE = 1e12
 
 
@@ -24,7 +26,8 @@ def repair(problem: Problem, gain: TiledMatrix, certificate: Certificate) -> tup
     frozen_problem, frozen = jax.lax.stop_gradient((problem, (gain, certificate)))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        amount = jnp.where(state[0] < 0, 0.0, jnp.maximum(_GROWTH * state[0], _FIRST_NUDGE))
+        growth = jnp.where(state[0] < _NEGLIGIBLE_NUDGE, _GROWTH**3, _GROWTH)
+        amount = jnp.where(state[0] < 0, 0.0, jnp.maximum(growth * state[0], _FIRST_NUDGE))
         holds, bound = check_certificate(frozen_problem, *_nudge(*frozen, amount), 4 * MARGIN)
         return amount, holds | jnp.isnan(bound) | (amount > _LAST_NUDGE)
 

@@ -16,6 +16,9 @@ from jaxrec.synthesis.solvers.interior.unknowns import Unknowns
 
 Batches = tuple[Matrices, ...]
 
+# Transfers that fail to cancel are charged to the slacks, so the tightest cluster matters and not the mean.
+_BALANCE_ROOM = 1e-4
+
 
 class Lagrangian(eqx.Module):
     """objective − Σ ⟨Z_ℓ, slack_ℓ⟩ + Σ ⟨Λ_ℓ, Δ_ℓ⟩.
@@ -65,7 +68,8 @@ class Lagrangian(eqx.Module):
         for element, at, dual in zip(self.unknowns.elements, near, duals, strict=True):
             slack = 1 / diagonal(dual)
             values = gather(
-                element.shared, at.stiffness() | {"multiplier": mu * at.clusters.share * outer(slack, slack)}
+                element.shared,
+                at.stiffness() | {"multiplier": _BALANCE_ROOM * mu * at.clusters.share * outer(slack, slack)},
             )
             stiffness = stiffness.at[element.shared_index].add(
                 values, mode="drop", wrap_negative_indices=False
