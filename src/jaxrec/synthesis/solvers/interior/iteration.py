@@ -13,10 +13,12 @@ from jaxrec.synthesis.solvers.interior.lagrangian import Batches, Lagrangian, de
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
 
 _SHORTEST_STEP = 1e-5
+# A short step goes only this far to the boundary, or the cone that blocked it would block the next too.
+_CAUTION = 0.7
 # A full step that moves the slacks by less than this, relatively, ends far closer to the path.
 _OFF_CENTRE = 0.2
 # How much of the duality gap an iterative solve may leave in its residual.
-_INEXACTNESS = 0.1
+_INEXACTNESS = 1e-2
 # A warm start is mixed with this much of the cold one, to get it away from the boundary.
 _COLD_SHARE = 0.01
 
@@ -92,7 +94,7 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
     arrived = gap < 2 * final_gap
     first = jnp.where(arrived, final_gap, 0.0), each(jnp.zeros_like, now), jnp.zeros(())
     (_, move, room), _ = jax.lax.scan(newton_step, first, jnp.array([arrived, True]))
-    length = jnp.minimum(1, room * (0.9 + 0.09 * jnp.minimum(room, 1)))
+    length = jnp.minimum(1, room * (_CAUTION + (0.99 - _CAUTION) * jnp.minimum(room, 1)))
     stuck = ~((length > _SHORTEST_STEP) & jnp.isfinite(move.vector).all())
     after = each(lambda value, change: jnp.where(stuck, value, value + length * change), now, move)
     converged = arrived & (length == 1) & ~stuck

@@ -17,7 +17,7 @@ from jaxrec.synthesis.solvers.interior.unknowns import Unknowns
 Batches = tuple[Matrices, ...]
 
 # Transfers that fail to cancel are charged to the slacks, so the tightest cluster matters and not the mean.
-_BALANCE_ROOM = 1e-4
+_BALANCE_ROOM = 1e-3
 
 
 class Lagrangian(eqx.Module):
