@@ -26,7 +26,7 @@ ACCURACY, TARGET = 1e-3, 10
 
 
 def cone_program(scenario: jaxrec.Scenario, eigenvalue: float, beta: np.ndarray | None) -> cp.Problem:
-    """Each link needs (its share of d_a)(its share of d_b) ≥ (A_ab x_b + A_ba x_a)², d being −F's diagonal."""
+    """Each link needs (share of d_a)(share of d_b) ≥ (A_ab x_b + A_ba x_a)², d being −F's diagonal."""
     problem, links = scenario.problem, scenario.structure.cover.links
     reduced, graph, n = problem.reduced(), problem.network.to_scipy(), problem.network.size
     q, r_inverse = (np.asarray(matrix.diagonal()[:, 0]) for matrix in (reduced.Q, reduced.R_inverse))

@@ -25,7 +25,7 @@ ASYMMETRIC = [[0.7, 0.3, 0.0], [0.1, 0.6, 0.3], [0.2, 0.2, 0.6]]
 
 
 def community_network(agents: int) -> jaxrec.Network:
-    """Communities of 50. Each agent starts three ties within its own and one anywhere: a mean degree near 8."""
+    """Communities of 50. Each agent starts three ties in its own and one anywhere: mean degree near 8."""
     rng, own = np.random.default_rng(0), np.arange(agents)
     inside = np.minimum(own // 50 * 50 + rng.integers(0, 50, (3, agents)), agents - 1)
     others = np.vstack([inside, rng.integers(0, agents, agents)]).ravel()

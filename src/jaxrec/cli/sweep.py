@@ -53,7 +53,7 @@ def execute(options: argparse.Namespace) -> int:
         if len(failed):
             where = ", ".join(f"{key} = {failed[key].iloc[0]:g}" for key in values)
             reporter.warn(
-                f"{len(failed):,} of {len(table):,} rows failed. The first, at {where}: {failed.reason.iloc[0]}"
+                f"{len(failed):,} of {len(table):,} rows failed. First, {where}: {failed.reason.iloc[0]}"
             )
     if saves:
         cost = (

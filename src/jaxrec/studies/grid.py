@@ -54,7 +54,7 @@ class Grid:
         return {key: axis[index] for (key, axis), index in zip(self.axes.items(), indices, strict=True)}
 
     def labels(self) -> dict[str, np.ndarray]:
-        """For each key a column: its value at each point, or the position in its batch if that is an array."""
+        """A column for each key: its value at each point, or for arrays the position in their batch."""
         indices = np.unravel_index(np.arange(self.size), self.shape)
         return {
             key: axis[index] if axis.ndim == 1 else index

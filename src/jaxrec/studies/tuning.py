@@ -77,7 +77,7 @@ def tune(
     checkpoint: str | PathLike | None = None,
     progress: bool | Callable[[int, float], None] = True,
 ) -> Tuning:
-    """Searches for the certificate weights whose design is best, and never returns a worse one than its start.
+    """Searches for the certificate weights whose design is best. It is never worse than the start.
 
     Args:
         weights: where to start. From `free`, the search starts at the weights that resemble the free split.

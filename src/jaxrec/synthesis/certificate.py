@@ -68,7 +68,7 @@ def _check_by_cluster(
     m, structure = problem.topics, layout.structure
     shares, paddings = layout.shares(m), layout.index.padding(m)
     matrices = _matrices(problem, gain, certificate)
-    # Submatrices multiply as the whole does only if X is block diagonal and nothing lies outside the clusters.
+    # Submatrices multiply like the whole only if X is block diagonal and nothing lies outside the clusters.
     blocks = structure.blocks.subsets.pattern
     holds = _lies_on(certificate.X, blocks) & _lies_on(matrices[-1], layout.pattern)
     holds &= _lies_on(gain, blocks if certificate.kind == "dissipativity" else layout.pattern)

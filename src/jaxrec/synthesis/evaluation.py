@@ -95,7 +95,7 @@ def lyapunov_cost(
 def _gain_by_modes(
     problem: Problem, controller: Controller
 ) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
-    """The gain within each topic mode, and its largest entry between modes, relative to the largest of all."""
+    """The gain within each topic mode, and the relative size of its largest entry between modes."""
     _, basis = mode_basis(problem)
     K = controller.gain + controller.cross.dense() - problem.reduced().cross.dense()
     tiles = jnp.einsum("ijab,ak,bl->klij", cut_tiles(K, problem.topics), basis, basis)

@@ -97,7 +97,7 @@ class Role:
 
 @lru_cache(maxsize=8)
 def unknowns_of(structure: Structure, topics: int, kind: Kind, free: bool, direct: bool | None) -> Unknowns:
-    """Lays out the unknowns. `direct` says whether to factorize Newton systems; None leaves it to their size."""
+    """Lays out the unknowns. `direct` says whether to factorize Newton systems; None lets size decide."""
     roles = roles_of(structure, kind, free)
     work = hessian_entries(structure, roles, topics)
     entries = [[entries_of(pairs, role, topics) for role in roles] for pairs in structure.subsets.pairs]
