@@ -68,7 +68,7 @@ def consensus_of(structure: Structure, topics: int, kind: Kind, free: bool) -> C
         element = element_of(roles, batch, positions, pairs.shape[1] * topics, key.shape[1], key.shape[1])
         element = jax.tree.map(partial(_for_each, len(key)), element)
         transfer = free & (key >= 0) & (key % len(roles) == len(roles) - 1)
-        batches.append(Copies(element, original, holders[original] > 1, transfer))
+        batches.append(Copies(element, original, holders[original] > 1, transfer))  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
         return jax.tree.map(jnp.asarray, Consensus(tuple(batches), len(known)))
 
