@@ -7,7 +7,6 @@ multiples of the Riccati cost. Football and Congress are read from the folder $J
 import argparse
 from collections.abc import Iterator
 
-import jax
 import networkx as nx
 
 import jaxrec
@@ -32,35 +31,34 @@ NETWORKS = {"karate": karate, "football": football, "congress": congress}
 
 
 def designs(
-    problem: jaxrec.Problem, blocks: str | None, max_steps: int
+    problem: jaxrec.Problem, blocks: str | None, options: argparse.Namespace
 ) -> Iterator[tuple[str, str, jaxrec.Design]]:
-    for cover in ("edges", "neighborhoods"):
+    for cover in options.covers:
         structure = jaxrec.Structure(problem, blocks=blocks, clusters=cover)
-        for split in ("neutral", "strength", "free"):
-            yield cover, split, jaxrec.synthesize(problem, structure, split)
-        # With edges, the free split gives tuning its best start.
-        start = "free" if cover == "edges" else "strength"
-        yield cover, "tuned", jaxrec.tune(problem, structure, start, max_steps=max_steps).design
-        jax.clear_caches()
-    yield (
-        "central",
-        "",
-        jaxrec.synthesize(problem, jaxrec.Structure(problem, blocks=blocks, clusters="central")),
-    )
-    for method in ("feedforward", "truncated", "polished"):
+        for split in options.splits if cover != "central" else ():
+            if split == "tuned":
+                yield cover, split, jaxrec.tune(problem, structure, max_steps=options.max_steps).design
+            else:
+                yield cover, split, jaxrec.synthesize(problem, structure, split)
+        if cover == "central":
+            yield cover, "", jaxrec.synthesize(problem, structure)
+    for method in options.baselines:
         yield method, "", jaxrec.synthesize(problem, jaxrec.Structure(problem, blocks=blocks), method=method)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("networks", nargs="*", default=list(NETWORKS))
+    parser.add_argument("--covers", nargs="*", default=["edges", "neighborhoods", "central"])
+    parser.add_argument("--splits", nargs="*", default=["neutral", "strength", "free", "tuned"])
+    parser.add_argument("--baselines", nargs="*", default=["feedforward", "truncated", "polished"])
     parser.add_argument("--max-steps", type=int, default=1000, help="of each tuning")
     options = parser.parse_args()
     table: dict[tuple[str, str], list[str]] = {}
     for name in options.networks:
         problem, blocks = NETWORKS[name]()
         best = jaxrec.exact_cost(problem, jaxrec.synthesize(problem, method="riccati").controller)
-        for cover, split, design in designs(problem, blocks, options.max_steps):
+        for cover, split, design in designs(problem, blocks, options):
             bound = "" if design.bound is None else f" ≤ {design.bound / best:.3f}"
             cell = f"{jaxrec.exact_cost(problem, design.controller) / best:.4f}{bound}"
             table.setdefault((cover, split), []).append(cell if design.converged else f"{cell} (unconverged)")
