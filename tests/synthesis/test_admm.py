@@ -15,7 +15,7 @@ SLOW = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "split"),
     [
-        ("general", "dissipativity", "neutral"),
+        pytest.param("general", "dissipativity", "neutral", marks=SLOW),
         pytest.param("general", "h2", "neutral", marks=SLOW),
         pytest.param("general", "dissipativity", "free", marks=SLOW),
         pytest.param("paper", "dissipativity", "neutral", marks=SLOW),

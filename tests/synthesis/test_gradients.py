@@ -57,7 +57,7 @@ def general(method, split):
 
 
 @pytest.mark.parametrize("name", PARAMETERS)
-@pytest.mark.parametrize("method", ["dissipativity", "h2"])
+@pytest.mark.parametrize("method", ["dissipativity", pytest.param("h2", marks=pytest.mark.slow)])
 def test_every_parameter(method, name):
     assert_matches_differences(*general(method, "neutral"), name)
 
@@ -84,11 +84,11 @@ def test_a_symmetric_graph_whose_constraints_all_bind_gets_a_symmetric_gradient(
     problem = jaxrec.Problem(nx.complete_graph(5), coupling=SYMMETRIC_COUPLING)
     structure, solver = jaxrec.Structure(problem), jaxrec.NativeSolver(tolerance=1e-6, direct=direct)
 
-    def bound(edge_weights):
+    def bound(anchoring):
         return jaxrec.synthesize(
-            problem.replace(edge_weights=edge_weights), structure, "neutral", solver=solver
+            problem.replace(anchoring=anchoring), structure, "neutral", solver=solver
         ).bound
 
-    evaluate = jax.jit(jax.vmap(jax.value_and_grad(bound)))
-    bounds, gradients = evaluate(jnp.outer(jnp.array([1, 1.001, 0.999]), problem.network.weights))
-    assert_close(gradients[0], np.full(20, (bounds[1] - bounds[2]) / 0.002 / 20), 1e-2)
+    evaluate = jax.jit(jax.value_and_grad(bound))
+    (_, gradient), (up, _), (down, _) = (evaluate(np.full(5, 0.3 + step)) for step in (0, 1e-3, -1e-3))
+    assert_close(gradient, np.full(5, (up - down) / 2e-3 / 5), 1e-2)

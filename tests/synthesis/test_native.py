@@ -47,7 +47,7 @@ def assert_certified(problem, design, excitation=None):
 @pytest.mark.parametrize(
     ("name", "method", "split"),
     [
-        (name, method, split)
+        pytest.param(name, method, split, marks=[pytest.mark.slow] * ((name, split) == ("paper", "central")))
         for name in ("paper", "general", "karate")
         for method in ("dissipativity", "h2")
         for split in EXPECTED[name].get(method, ())
@@ -71,14 +71,16 @@ def test_congress(name, split):
     assert_close(design.bound, EXPECTED[name]["dissipativity"][split]["bound"], 1e-5)
 
 
-@pytest.mark.parametrize(("name", "method"), [("paper", "dissipativity"), ("general", "h2")])
+@pytest.mark.parametrize(
+    ("name", "method"), [("paper", "dissipativity"), pytest.param("general", "h2", marks=pytest.mark.slow)]
+)
 def test_a_free_split_of_a_chordal_cover_loses_nothing(name, method):
     design = jaxrec.synthesize(scenario(name).problem, scenario(name).structure, method=method)
     assert_certified(scenario(name).problem, design)
     assert_close(design.bound, EXPECTED[name][method]["central"]["bound"], 1e-5)
 
 
-@pytest.mark.parametrize("split", ["strength", "free"])
+@pytest.mark.parametrize("split", [pytest.param("strength", marks=pytest.mark.slow), "free"])
 def test_conjugate_gradients_agree_with_factorization(split):
     karate = scenario("karate")
     solver = jaxrec.NativeSolver(direct=False, tolerance=1e-4)
@@ -87,6 +89,7 @@ def test_conjugate_gradients_agree_with_factorization(split):
     assert_close(design.bound, EXPECTED["karate"]["dissipativity"][split]["bound"], 1e-4)
 
 
+@pytest.mark.slow
 def test_h2_with_a_low_rank_disturbance_and_a_one_way_mask_agrees_with_cvxpy():
     graph = nx.path_graph(5, nx.DiGraph)
     graph.add_node(5)
@@ -116,6 +119,7 @@ def test_a_solver_that_stops_early_says_so_and_its_bound_still_holds():
     assert jaxrec.exact_cost(general.problem, design.controller) < design.bound
 
 
+@pytest.mark.slow
 def test_one_bad_member_spoils_no_other_in_a_batch():
     paper = scenario("paper")
 
