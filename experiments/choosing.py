@@ -37,7 +37,8 @@ def designs(
         structure = jaxrec.Structure(problem, blocks=blocks, clusters=cover)
         for split in options.splits if cover != "central" else ():
             if split == "tuned":
-                yield cover, split, jaxrec.tune(problem, structure, max_steps=options.max_steps).design
+                start = "free" if cover == "edges" else "strength"
+                yield cover, split, jaxrec.tune(problem, structure, start, max_steps=options.max_steps).design
             else:
                 yield cover, split, jaxrec.synthesize(problem, structure, split)
         if cover == "central":
