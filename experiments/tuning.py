@@ -15,7 +15,7 @@ from experiments.timing import print_table
 from jaxrec.studies.tuning import adam
 
 GENERAL = Path(__file__).parents[1] / "tests" / "reference" / "general" / "scenario.toml"
-BETA_ALONE = optax.chain(adam(0.4), optax.masked(optax.set_to_zero(), jaxrec.Weights(False, True)))
+BETA_ALONE = optax.chain(adam(0.3), optax.masked(optax.set_to_zero(), jaxrec.Weights(False, True)))
 
 
 def row(

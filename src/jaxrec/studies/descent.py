@@ -24,7 +24,7 @@ from jaxrec.synthesis.lmi import LMI, Candidate, lift_candidate
 from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import certified_design
 
-_PATIENCE = 10
+_PATIENCE = 20
 _HALVINGS = 4
 # A share below e to this power only harms the solver's conditioning.
 _LEAST_LOGARITHM = -18.0

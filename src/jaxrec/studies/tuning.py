@@ -30,9 +30,9 @@ from jaxrec.synthesis.solvers.choice import resolve_solver
 from jaxrec.synthesis.split import weights_like
 from jaxrec.synthesis.synthesize import LMI_METHODS, synthesize
 
-# Gradients shrink a thousandfold on the way from neutral weights, so Adam needs a short memory.
-adam = partial(optax.adam, b1=0.7, b2=0.9)
-_DEFAULT_OPTIMIZER = adam(0.4)
+# Gradients shrink a thousandfold on the way from neutral weights, so Adam must forget their size sooner.
+adam = partial(optax.adam, b2=0.99)
+_DEFAULT_OPTIMIZER = adam(0.3)
 HISTORY_COLUMNS = ("objective", "bound", "gradient_norm", "step_scale", "solver_steps")
 
 
@@ -84,7 +84,7 @@ def tune(
         objective: `cost` (the exact Lyapunov cost, or on large networks an estimate from fixed random
             probes), `bound`, or your own differentiable function of a `Design`.
         optimizer: any Optax optimizer; Adam by default. It moves the logarithms of β and θ.
-        tolerance: when ten steps improve the objective by less than this, relatively, steps are halved.
+        tolerance: when twenty steps improve the objective by less than this, relatively, steps are halved.
             The search stops at the fourth time.
         checkpoint: a file that is kept up to date, and from which the same search resumes.
         progress: whether to show a bar on standard error, or a function of the step and the best value.
