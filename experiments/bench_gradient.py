@@ -23,7 +23,7 @@ from jax.flatten_util import ravel_pytree
 import jaxrec
 from experiments.timing import format_seconds, measure, print_environment, print_table
 from jaxrec.structure.layout import layout_of
-from jaxrec.synthesis.evaluation import lyapunov_cost
+from jaxrec.synthesis.evaluation import gain_cost
 from jaxrec.synthesis.lmi import read_solution
 from jaxrec.synthesis.program import build_program
 from jaxrec.synthesis.solvers.conic import conic_form
@@ -53,14 +53,13 @@ def peer_steps(problem: jaxrec.Problem, structure: jaxrec.Structure, method: str
     start = time.perf_counter()
     layer = layer_of(conic_form(program))
     print(f"Building the layer took {format_seconds(time.perf_counter() - start)}")
-    solution, reduced = jaxrec.CvxpySolver("scs").solve(program), problem.reduced()
-    A, Q, R = (matrix.dense() for matrix in (reduced.A, reduced.Q, reduced.R))
+    solution = jaxrec.CvxpySolver("scs").solve(program)
     normalized = jax.jit(lambda weights: weights.normalized(structure))
 
     @jax.jit
     def cost(points: Any) -> jax.Array:
         gain = read_solution(program, dataclasses.replace(solution, points=points)).gain
-        return lyapunov_cost(A, Q, R, gain.dense(), None)
+        return gain_cost(problem, gain.dense())
 
     @jax.value_and_grad
     def step(weights: jaxrec.Weights, **options: Any) -> jax.Array:

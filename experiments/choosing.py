@@ -11,7 +11,7 @@ import networkx as nx
 
 import jaxrec
 from experiments.networks import COUPLING, data_file, real_scenario
-from experiments.timing import print_table
+from experiments.timing import log_tuning, print_table
 
 
 def karate() -> tuple[jaxrec.Problem, str | None]:
@@ -38,7 +38,9 @@ def designs(
         for split in options.splits if cover != "central" else ():
             if split == "tuned":
                 start = "free" if cover == "edges" else "strength"
-                yield cover, split, jaxrec.tune(problem, structure, start, max_steps=options.max_steps).design
+                log = log_tuning(cover)
+                tuned = jaxrec.tune(problem, structure, start, max_steps=options.max_steps, progress=log)
+                yield cover, split, tuned.design
             else:
                 yield cover, split, jaxrec.synthesize(problem, structure, split)
         if cover == "central":

@@ -4,6 +4,7 @@ import os
 import platform
 import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,18 @@ def measure(call: Callable[[], Any], repeats: int = 5) -> Timing:
 
 def format_seconds(seconds: float) -> str:
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.2f} s"
+
+
+def log_tuning(name: str, unit: Any = 1.0) -> Callable[[int, float], None]:
+    """A `progress` for `jaxrec.tune` that prints the best value, in this unit, at every tenth step."""
+    start = time.perf_counter()
+
+    def log(step: int, value: float) -> None:
+        if step % 10 == 1:
+            seconds = time.perf_counter() - start
+            print(f"{name}: step {step}, {value / unit:.5g}, {seconds:.0f} s", file=sys.stderr)
+
+    return log
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

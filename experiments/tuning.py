@@ -11,7 +11,7 @@ import optax
 
 import jaxrec
 from experiments.networks import real_scenario
-from experiments.timing import print_table
+from experiments.timing import log_tuning, print_table
 from jaxrec.studies.tuning import adam
 
 GENERAL = Path(__file__).parents[1] / "tests" / "reference" / "general" / "scenario.toml"
@@ -23,7 +23,9 @@ def row(
 ) -> list[str]:
     problem = scenario.problem
     best = jaxrec.exact_cost(problem, jaxrec.synthesize(problem, method="riccati").controller)
-    result = jaxrec.tune(problem, scenario.structure, "neutral", optimizer=optimizer)
+    result = jaxrec.tune(
+        problem, scenario.structure, "neutral", optimizer=optimizer, progress=log_tuning(name, best)
+    )
     ratios = (f"{value / best:.4f}" for value in (result.start_value, result.value, result.design.bound))
     return [name, *ratios, str(len(result.history)), str(result.converged)]
 

@@ -40,7 +40,7 @@ def test_sweeps_add_estimates_over_topic_modes(scenario, monkeypatch):
 @pytest.mark.slow
 def test_tuning_against_the_estimate_lowers_the_exact_cost(scenario, monkeypatch):
     monkeypatch.setattr(descent, "EXACT_STATES", 2)
-    monkeypatch.delattr(descent, "lyapunov_cost")
+    monkeypatch.delattr(descent, "gain_cost")
     with pytest.warns(jaxrec.JaxrecWarning, match="stopped after"):
         tuning = jaxrec.tune(scenario.problem, scenario.structure, "neutral", max_steps=8, progress=False)
     before, after = (jaxrec.exact_cost(scenario.problem, d.controller) for d in (tuning.start, tuning.design))

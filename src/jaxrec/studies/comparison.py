@@ -16,10 +16,10 @@ from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.outcome import Outcome, describe
-from jaxrec.studies.scenario import EXACT_STATES, Scenario
+from jaxrec.studies.scenario import Scenario
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.estimate import estimate_cost
-from jaxrec.synthesis.evaluation import exact_cost
+from jaxrec.synthesis.evaluation import EXACT_STATES, exact_cost
 from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
 
 if TYPE_CHECKING:

@@ -15,11 +15,10 @@ from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.modes import map_modes
 from jaxrec.model.problem import Problem
 from jaxrec.structure.weights import Weights
-from jaxrec.studies.scenario import EXACT_STATES
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.disturbance import excitation_of
 from jaxrec.synthesis.estimate import probe_cost
-from jaxrec.synthesis.evaluation import lyapunov_cost, require_dense
+from jaxrec.synthesis.evaluation import EXACT_STATES, gain_cost, require_dense
 from jaxrec.synthesis.lmi import LMI, Candidate, lift_candidate
 from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import certified_design
@@ -62,9 +61,7 @@ class Objective(eqx.Module):
             estimate = probe_cost(problem, gain, B0=B0)
             return jnp.where(estimate.converged, estimate.value, jnp.inf)
         require_dense(problem, "Tuning against the exact cost", "Use a diagonal B0, or objective = 'bound'.")
-        reduced = problem.reduced()
-        A, Q, R, K = (matrix.dense() for matrix in (reduced.A, reduced.Q, reduced.R, gain))
-        return lyapunov_cost(A, Q, R, K, None if excitation is None else excitation.dense())
+        return gain_cost(problem, gain.dense(), excitation)
 
     def of_design(self, problem: Problem, design: Design, disturbance: Any) -> float:
         if self.function is None and self.name == "cost":
@@ -123,10 +120,9 @@ class Descent(eqx.Module):
 
     def start(self, weights: Weights) -> Search:
         position = self._recentred(jax.tree.map(lambda shares: jnp.log(jnp.maximum(shares, 1e-300)), weights))
-        warm = None
-        if self.lmi.solver.traceable:
-            shapes = eqx.filter_eval_shape(lambda: self._solve(weights, None).state)
-            warm = jax.tree.map(lambda leaf: jnp.full(leaf.shape, jnp.nan, leaf.dtype), shapes)
+        warm = self.lmi.solver.cold_state(self.lmi.plan)
+        if self.modal:
+            warm = jax.tree.map(lambda leaf: jnp.stack([leaf] * self.problem.topics), warm)
         unknown, zero = jnp.array(jnp.inf, float), jnp.array(0, int)
         return Search(position, self.optimizer.init(position), warm, position, unknown, unknown, zero, zero)
 

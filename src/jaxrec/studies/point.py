@@ -16,10 +16,10 @@ from jaxrec.simulation.measures import MEASURES, measures
 from jaxrec.simulation.propagator import exact_opinions, exact_totals
 from jaxrec.simulation.simulate import simulate
 from jaxrec.studies.grid import DISTURBANCE, HORIZON, Grid
-from jaxrec.studies.scenario import EXACT_STATES, Scenario
+from jaxrec.studies.scenario import Scenario
 from jaxrec.synthesis.design import Status
 from jaxrec.synthesis.estimate import PROBES, CostEstimate, estimate_cost
-from jaxrec.synthesis.evaluation import exact_cost
+from jaxrec.synthesis.evaluation import EXACT_STATES, exact_cost
 from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
 
 COLUMNS = (

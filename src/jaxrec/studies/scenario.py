@@ -7,9 +7,8 @@ from jaxtyping import Array, Float
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
+from jaxrec.synthesis.evaluation import EXACT_STATES
 
-# Beyond this many states a Lyapunov or Riccati solve takes many minutes, so none is made unasked.
-EXACT_STATES = 5000
 _H2_STATES = 600
 
 

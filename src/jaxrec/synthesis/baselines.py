@@ -11,9 +11,7 @@ from jaxrec.linalg.riccati import riccati
 from jaxrec.linalg.sparse import DenseMatrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
-
-# Beyond this many states, stability is shown by diagonal dominance or not at all.
-_LYAPUNOV_STATES = 5000
+from jaxrec.synthesis.evaluation import EXACT_STATES
 
 
 def riccati_gain(problem: Problem) -> DenseMatrix:
@@ -32,7 +30,7 @@ def zero_gain(problem: Problem) -> TiledMatrix:
 
 @eqx.filter_jit
 def is_stable(problem: Problem, gain: TiledMatrix) -> Bool[Array, ""]:
-    """Whether A − K can be shown to be Hurwitz."""
+    """Whether A − K can be shown to be Hurwitz: on large networks, by diagonal dominance or not at all."""
     reduced, gain = jax.lax.stop_gradient((problem.reduced(), gain))
     ones = jnp.ones_like(problem.initial)
     radius = sum(
@@ -45,9 +43,7 @@ def is_stable(problem: Problem, gain: TiledMatrix) -> Bool[Array, ""]:
         return jnp.isfinite(lyapunov(reduced.A.dense() - gain.dense(), jnp.eye(problem.states))).all()
 
     return (
-        dominant
-        if problem.states > _LYAPUNOV_STATES
-        else jax.lax.cond(dominant, lambda: dominant, by_lyapunov)
+        dominant if problem.states > EXACT_STATES else jax.lax.cond(dominant, lambda: dominant, by_lyapunov)
     )
 
 

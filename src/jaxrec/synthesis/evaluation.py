@@ -20,6 +20,8 @@ from jaxrec.model.problem import Problem
 from jaxrec.synthesis.disturbance import excitation_of
 from jaxrec.synthesis.steady_state import closed_loop_equilibrium, closed_loop_matrix
 
+# Beyond this many states a Lyapunov or Riccati solve takes many minutes, so none is made unasked.
+EXACT_STATES = 5000
 # How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
 _DENSE_COPIES = 16
 # A gain that couples topic modes by less than this, relatively, does so only through rounding.
@@ -82,12 +84,13 @@ def check_controller(problem: Problem, controller: Controller) -> None:
         )
 
 
-def lyapunov_cost(
-    A: Array, Q: Array, R: Array, K: Array, excitation: Array | None = None
+def gain_cost(
+    problem: Problem, K: Float[Array, "nm nm"], excitation: Matrix | None = None
 ) -> Float[Array, ""]:
-    """tr(S W) for the plant ż = (A − K) z, or tr S; infinite if it is not stable. For traced use."""
-    S = lyapunov(A - K, Q + K.T @ R @ K)
-    cost = jnp.trace(S) if excitation is None else jnp.sum(S * excitation)
+    """tr(S B0 B0ᵀ), or tr S; infinite if the loop is not stable. For traced use."""
+    reduced = problem.reduced()
+    S = lyapunov(reduced.A.dense() - K, reduced.Q.dense() + K.T @ reduced.R.dense() @ K)
+    cost = jnp.trace(S) if excitation is None else jnp.sum(S * excitation.dense())
     return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)
 
 
@@ -97,7 +100,7 @@ def _gain_by_modes(
 ) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
     """The gain within each topic mode, and the relative size of its largest entry between modes."""
     _, basis = mode_basis(problem)
-    K = controller.gain + controller.cross.dense() - problem.reduced().cross.dense()
+    K = _gain_here(problem, controller)
     tiles = jnp.einsum("ijab,ak,bl->klij", cut_tiles(K, problem.topics), basis, basis)
     sizes, own = jnp.abs(tiles).max((2, 3)), jnp.arange(problem.topics)
     return tiles[own, own], sizes.at[own, own].set(0).max() / (1 + sizes.max())
@@ -105,20 +108,17 @@ def _gain_by_modes(
 
 @eqx.filter_jit
 def _modal_cost(problem: Problem, gains: Float[Array, "m n n"]) -> Array:
-    def one_mode(mode: Problem, K: Array) -> Array:
-        reduced = mode.reduced()
-        return lyapunov_cost(reduced.A.dense(), reduced.Q.dense(), reduced.R.dense(), K)
-
-    return map_modes(one_mode, problem, gains).sum()
+    return map_modes(gain_cost, problem, gains).sum()
 
 
 @eqx.filter_jit
 def _exact_cost(problem: Problem, controller: Controller, excitation: Matrix | None) -> Array:
-    reduced = problem.reduced()
-    A, Q, R = reduced.A.dense(), reduced.Q.dense(), reduced.R.dense()
-    # What is applied is w, so a controller designed for other weights has another K here.
-    K = controller.gain + controller.cross.dense() - reduced.cross.dense()
-    return lyapunov_cost(A, Q, R, K, None if excitation is None else excitation.dense())
+    return gain_cost(problem, _gain_here(problem, controller), excitation)
+
+
+def _gain_here(problem: Problem, controller: Controller) -> Float[Array, "nm nm"]:
+    """What is applied is w, so a controller designed for other weights has another K in this problem."""
+    return controller.gain + controller.cross.dense() - problem.reduced().cross.dense()
 
 
 @eqx.filter_jit

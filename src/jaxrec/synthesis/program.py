@@ -122,6 +122,10 @@ class AbstractSolver(eqx.Module):
         """Index arrays worked out on the host, which reach `solve` as arguments and not as constants."""
         return None
 
+    def cold_state(self, plan: Any) -> Any:
+        """A `warm` start with the shapes of a solution's `state`, from which `solve` starts afresh."""
+        return None
+
     def steady_state(
         self, problem: Problem, structure: Structure
     ) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:

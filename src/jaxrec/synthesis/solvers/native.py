@@ -44,6 +44,10 @@ class NativeSolver(AbstractSolver):
     def plan(self, structure: Structure, topics: int, kind: Kind, free: bool) -> Unknowns:
         return unknowns_of(structure, topics, kind, free, self.direct)
 
+    def cold_state(self, plan: Unknowns) -> Iterate:
+        matrices = tuple(jnp.full(element.slots["X"].shape, jnp.nan, float) for element in plan.elements)
+        return Iterate(jnp.full(plan.size, jnp.nan, float), matrices, matrices, matrices)
+
     @eqx.filter_jit
     def solve(self, program: Program, warm: Iterate | None = None) -> Solution:
         lagrangian, tolerance = Lagrangian(program.batches, program.plan), self.tolerance

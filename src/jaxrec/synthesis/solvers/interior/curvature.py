@@ -76,6 +76,9 @@ def _block(at: Linearization, Z: Matrices, T: Matrices, first: Family, second: F
 
 def _between(first: Family, second: Family, straight: list[Term], crossed: list[Term]) -> Array:
     """Σ left[i, k] right[j, l] over the straight terms, plus Σ left[i, l] right[j, k] over the crossed."""
+    if first.diagonal and second.diagonal:
+        # Each of the two entries is its own mirror image, so every product counts four times.
+        return 4 * _total([left * right for left, right in straight + crossed])
     here, there = _images(first), _images(second)
     if second.symmetric:
         return _sum_of_products(straight + crossed, here, there)

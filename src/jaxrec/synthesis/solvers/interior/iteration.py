@@ -7,20 +7,29 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrec.linalg.batched import diagonal, diagonal_matrix, inverse, product, reach, sym
+from jaxrec.linalg.batched import (
+    diagonal,
+    diagonal_matrix,
+    inverse,
+    is_positive_definite,
+    product,
+    reach,
+    sym,
+)
+from jaxrec.structure.layout import Batches
 from jaxrec.synthesis.program import Clusters, Point
-from jaxrec.synthesis.solvers.interior.lagrangian import Batches, Lagrangian, degree, inner
+from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree, inner
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
 
-_SHORTEST_STEP = 1e-5
+_SHORTEST_STEP, _LONG_STEP = 1e-5, 0.3
 # A short step goes only this far to the boundary, or the cone that blocked it would block the next too.
 _CAUTION = 0.7
 # A full step that moves the slacks by less than this, relatively, ends far closer to the path.
 _OFF_CENTRE = 0.2
 # How much of the duality gap an iterative solve may leave in its residual.
 _INEXACTNESS = 1e-2
-# A warm start is mixed with this much of the cold one, to get it away from the boundary.
-_COLD_SHARE = 0.01
+# A warm start is mixed with at least this much of the cold one, to get it away from the boundary.
+_LEAST_COLD_SHARE = 0.01
 
 
 class Iterate(eqx.Module):
@@ -51,14 +60,25 @@ def minimize(
     """
     start = cold_start(lagrangian)
     if warm is not None:
-        mixed = jax.tree.map(lambda cold, old: _COLD_SHARE * cold + (1 - _COLD_SHARE) * old, start, warm)
-        usable = jnp.isfinite(warm.vector).all()
-        start = jax.tree.map(lambda cold, old: jnp.where(usable, old, cold), start, mixed)
+        share = _cold_share(lagrangian, start, warm)
+        start = jax.tree.map(
+            lambda cold, old: jnp.where(share < 1, share * cold + (1 - share) * old, cold), start, warm
+        )
     return jax.lax.while_loop(
         lambda progress: ~progress.converged & ~progress.stuck & (progress.steps < max_steps),
         lambda progress: _step(lagrangian, progress, tolerance),
         Progress(start, jnp.array(0), jnp.array(jnp.inf), jnp.array(False), jnp.array(False)),
     )
+
+
+def _cold_share(lagrangian: Lagrangian, cold: Iterate, warm: Iterate) -> Float[Array, ""]:
+    """Enough of the cold start to outweigh how far the data have moved the slacks, or steps stay short."""
+    slacks = map(Clusters.slack, lagrangian.batches, lagrangian.points(warm.vector))
+    moves = [
+        jnp.max(jnp.abs(new - old).sum(-1) / diagonal(scale))
+        for new, old, scale in zip(slacks, warm.slacks, cold.slacks, strict=True)
+    ]
+    return jnp.maximum(_LEAST_COLD_SHARE, jnp.array(moves).max())
 
 
 def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progress:
@@ -101,7 +121,17 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
     if lagrangian.unknowns.patch is None:
         relative = each(product, inverses, move.slacks)
         converged &= inner(relative, each(jnp.matrix_transpose, relative)) < _OFF_CENTRE**2
+    elif near[0].point.transfer is None:
+        # Among very many cones a few always cut the step short, and the last steps cost the most.
+        converged |= jax.lax.cond(
+            arrived & (length > _LONG_STEP), lambda: _is_feasible(lagrangian, after.vector), lambda: False
+        )
     return Progress(after, progress.steps + 1, gap / objective, converged, stuck)
+
+
+def _is_feasible(lagrangian: Lagrangian, vector: Array) -> Bool[Array, ""]:
+    slacks = map(Clusters.slack, lagrangian.batches, lagrangian.points(vector))
+    return jnp.array([is_positive_definite(slack) for slack in slacks]).all()
 
 
 def _room(

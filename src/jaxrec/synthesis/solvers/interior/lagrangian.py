@@ -7,14 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec.linalg.batched import Matrices, diagonal, outer
+from jaxrec.linalg.batched import diagonal, outer
+from jaxrec.structure.layout import Batches
 from jaxrec.synthesis.program import Clusters, Point
 from jaxrec.synthesis.solvers.interior.curvature import gather, hessian
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
 from jaxrec.synthesis.solvers.interior.newton import Solve, factorize
 from jaxrec.synthesis.solvers.interior.unknowns import Unknowns
-
-Batches = tuple[Matrices, ...]
 
 # Transfers that fail to cancel are charged to the slacks, so the tightest cluster matters and not the mean.
 _BALANCE_ROOM = 1e-3

@@ -31,12 +31,14 @@ class Family(eqx.Module):
     Attributes:
         factor: 0 on padding, ½ on the diagonal of a symmetric matrix, where an entry is its own mirror
             image, and 1 elsewhere. `rows` and `cols` have one row if the clusters are all alike.
+        diagonal: whether the unknowns are the diagonal, in order, as where each block has one state.
     """
 
     matrix: str = eqx.field(static=True)
     rows: Int[Array, "clusters count"]
     cols: Int[Array, "clusters count"]
     factor: Float[Array, "clusters count"]
+    diagonal: bool = eqx.field(static=True)
 
     @property
     def symmetric(self) -> bool:
@@ -214,7 +216,10 @@ def element_of(roles: list[Role], batch: list, positions: list, d: int, start: i
         alike = all((array == array[:1]).all() for array in (rows, cols))
         if keys.size:
             kept = 1 if alike else len(rows)
-            families[role.shared].append(Family(role.matrix, rows[:kept], cols[:kept], factor))
+            diagonal = (
+                role.matrix == "X" and keys.shape[1] == d and bool(np.all((row == rank) & (col == rank)))
+            )
+            families[role.shared].append(Family(role.matrix, rows[:kept], cols[:kept], factor, diagonal))
     index = np.concatenate(
         [position for role, position in zip(roles, positions, strict=True) if role.shared], axis=1
     )
