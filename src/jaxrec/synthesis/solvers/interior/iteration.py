@@ -78,7 +78,10 @@ def _cold_share(lagrangian: Lagrangian, cold: Iterate, warm: Iterate) -> Float[A
         jnp.max(jnp.abs(new - old).sum(-1) / diagonal(scale))
         for new, old, scale in zip(slacks, warm.slacks, cold.slacks, strict=True)
     ]
-    return jnp.maximum(_LEAST_COLD_SHARE, jnp.array(moves).max())
+    # On the CPU, the maximum of a large array may skip NaN.
+    return jnp.where(
+        jnp.isfinite(warm.vector).all(), jnp.maximum(_LEAST_COLD_SHARE, jnp.array(moves).max()), 1
+    )
 
 
 def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progress:
