@@ -159,3 +159,7 @@ def run_on_two_processes(*arguments, devices):
     finally:
         for process in processes:
             process.kill()
+
+
+def adjacency(network):
+    return network.to_scipy().toarray()

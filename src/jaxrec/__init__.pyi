@@ -10,6 +10,7 @@ from .linalg.structured_lqr import structured_lqr as structured_lqr
 
 __version__: str
 from .io.loading import load_results as load_results
+from .io.networks import read_network as read_network
 from .io.scenario import read_scenario as read_scenario
 from .io.verification import verify as verify
 from .io.weights import read_weights as read_weights

@@ -8,10 +8,11 @@ import sys
 from collections.abc import Sequence
 
 from jaxrec import __version__
-from jaxrec.cli import run, sweep, tune, verify
+from jaxrec.cli import init, inspect, run, sweep, tune, verify
+from jaxrec.cli.options import flag_hint
 from jaxrec.errors import InputError, JaxrecError
 
-_COMMANDS = (run, tune, sweep, verify)
+_COMMANDS = (run, tune, sweep, inspect, init, verify)
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 
@@ -24,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _cache_compiled_code()
         return options.execute(options)
     except JaxrecError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {error}{flag_hint(str(error), options)}", file=sys.stderr)
         return _BAD_INPUT if isinstance(error, InputError) else _FAILED
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr, flush=True)

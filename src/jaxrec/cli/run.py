@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from jaxrec.cli.machines import add_machine_options, join_machines
-from jaxrec.cli.study import EXIT_STATUS, add_scenario_options, carry_out
+from jaxrec.cli.options import add_scenario_options
+from jaxrec.cli.study import EXIT_STATUS, carry_out
 
 if TYPE_CHECKING:
     from jaxrec.cli.progress import Reporter

@@ -1,11 +1,11 @@
-"""What the commands that compare designs share: their options, and the way from a source to a folder."""
+"""What the commands that compare designs share: the way from a source to a folder."""
 
 import argparse
-import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from jaxrec.cli.options import overrides
 from jaxrec.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
@@ -14,20 +14,6 @@ if TYPE_CHECKING:
     from jaxrec.studies.scenario import Scenario
 
 EXIT_STATUS = "Exit status: 0 if every design converged, 1 if one did not, 2 for bad input."
-
-
-def add_scenario_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "source", metavar="SOURCE", help="a scenario (.toml), an edge list, or a built-in name: paper, karate"
-    )
-    add("--out", metavar="DIR", type=_folder, required=True, help="a new folder, or one with earlier results")
-    add("--solver", help="native, cvxpy or admm")
-    add(
-        "--weights",
-        help="how the certificate is split among clusters: free, strength, neutral, or a file from tune",
-    )
-    add("--clusters", help="edges, neighborhoods or central")
 
 
 def carry_out(
@@ -65,33 +51,13 @@ def _save_and_print(comparison: "Comparison", folder: Path, reporter: "Reporter"
         print_comparison(comparison)
 
 
-def _folder(text: str) -> Path:
-    return Path(os.path.expanduser(text))
-
-
 def read_source(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":
     from jaxrec.io.scenario import read_scenario
 
-    scenario = read_scenario(options.source, _overrides(options))
+    scenario = read_scenario(options.source, overrides(options))
     for note in scenario.notes:
         reporter.note(note)
     return scenario
-
-
-def _overrides(options: argparse.Namespace) -> dict[str, Any]:
-    from jaxrec.structure.weights import SPLITS
-
-    methods, weights = getattr(options, "methods", None), options.weights
-    if weights not in (None, *SPLITS):
-        # A path typed in a shell starts from the working folder, not from the scenario's.
-        weights = os.path.abspath(os.path.expanduser(weights))
-    given = {
-        "design.methods": methods and ",".join(methods).replace(",", " ").split(),
-        "design.solver": options.solver,
-        "structure.weights": weights,
-        "structure.clusters": options.clusters,
-    }
-    return {key: value for key, value in given.items() if value is not None}
 
 
 def _require_a_design(comparison: "Comparison") -> None:

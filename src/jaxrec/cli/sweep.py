@@ -5,7 +5,8 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from jaxrec.cli.machines import add_machine_options, join_machines
-from jaxrec.cli.study import add_scenario_options, read_source
+from jaxrec.cli.options import add_scenario_options
+from jaxrec.cli.study import read_source
 from jaxrec.errors import InputError
 
 if TYPE_CHECKING:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from jaxrec.cli.study import EXIT_STATUS, add_scenario_options, carry_out
+from jaxrec.cli.options import add_scenario_options
+from jaxrec.cli.study import EXIT_STATUS, carry_out
 
 if TYPE_CHECKING:
     from jaxrec.cli.progress import Reporter

@@ -1,17 +1,21 @@
 """Replacing a folder of results whole, and only if jaxrec wrote it."""
 
+import ctypes
 import json
 import os
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from jaxrec.errors import InputError
 
 FORMAT = 1
 SUMMARY = "summary.json"
+# AT_FDCWD, and the flag that Linux and macOS both use for a swap.
+_HERE, _SWAP = -100, 2
 
 
 def check_destination(folder: Path) -> None:
@@ -47,8 +51,11 @@ def replacing(folder: Path) -> Iterator[Path]:
             yield new
             if target.exists():
                 _keep_added_files(target, new)
-                target.rename(old)
-            new.rename(target)
+            _flush(new)
+            if not (target.exists() and _exchange(new, target)):
+                if target.exists():
+                    target.rename(old)
+                new.rename(target)
         finally:
             if old.exists() and new.exists():
                 old.rename(target)
@@ -59,6 +66,23 @@ def files_in(folder: Path) -> list[str]:
     """Every file and link below the folder, by its relative path."""
     paths = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
     return sorted(path.relative_to(folder).as_posix() for path in paths)
+
+
+def _flush(folder: Path) -> None:
+    """A full disk may show only now, and the old results must outlast that."""
+    for path in (folder / name for name in files_in(folder)):
+        if not path.is_symlink():
+            with suppress(PermissionError), path.open("ab") as file:
+                os.fsync(file.fileno())
+
+
+def _exchange(first: Path, second: Path) -> bool:
+    """Swaps two folders in one step, so that a kill leaves one in place. False where that cannot be."""
+    library: Any = ctypes.CDLL(None) if os.name == "posix" else None
+    names = os.fsencode(first), os.fsencode(second)
+    if hasattr(library, "renameat2"):
+        return library.renameat2(_HERE, names[0], _HERE, names[1], _SWAP) == 0
+    return hasattr(library, "renamex_np") and library.renamex_np(*names, _SWAP) == 0
 
 
 def _written_files(folder: Path) -> set[str]:

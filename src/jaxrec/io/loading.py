@@ -16,6 +16,7 @@ import scipy.sparse
 
 from jaxrec.errors import InputError, TooLargeError
 from jaxrec.io.folder import FORMAT, SUMMARY
+from jaxrec.io.limits import check_archive
 from jaxrec.io.split import batch_transfers, transfer_count
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import TiledMatrix
@@ -174,6 +175,7 @@ def _array(path: Path, shape: tuple[int, ...]) -> np.ndarray:
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:
     with _reading(path), path.open("rb") as file:
+        check_archive(zipfile.ZipFile(file), path)
         return dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
 
 
@@ -181,6 +183,8 @@ def _sparse(path: Path, rows: int | None, columns: int) -> scipy.sparse.csr_arra
     with _reading(path), path.open("rb") as file:
         if not zipfile.is_zipfile(path):
             raise ValueError("it is not a .npz archive")
+        check_archive(zipfile.ZipFile(file), path)
+        file.seek(0)
         matrix = scipy.sparse.load_npz(file)
         _check_shape(matrix, (matrix.shape[0] if rows is None else rows, columns))
         if hasattr(matrix, "check_format"):

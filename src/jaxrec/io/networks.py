@@ -1,118 +1,97 @@
-"""From a network file of any format to a `Network`, saying what was assumed on the way."""
+"""From a network's files, in any format, to a `Network`, saying what was assumed on the way."""
 
-import math
+import os
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any
 
-import numpy as np
-import scipy.sparse
-
-from jaxrec.errors import InputError
-from jaxrec.io.edge_list import read_edge_list
-from jaxrec.io.graph import Graph
-from jaxrec.io.rows import as_typed, is_number
+from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.io.formats.choice import read_graph
+from jaxrec.io.keys import NetworkKeys
+from jaxrec.io.node_table import join_node_table
+from jaxrec.io.opinions import join_opinions
+from jaxrec.io.schema import suggestion, validate
+from jaxrec.io.source import Source
+from jaxrec.io.ties import Ties, distinct_ties
 from jaxrec.model.network import Network
 
-# Some of these would pass for edge lists, and be misread.
-_OTHER_FORMATS = (
-    ".gml",
-    ".graphml",
-    ".gexf",
-    ".paj",
-    ".net",
-    ".mtx",
-    ".mat",
-    ".npz",
-    ".gz",
-    ".xlsx",
-    ".json",
-)
 
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What a network's files hold.
 
-def read_graph(path: Path) -> Graph:
-    """Chooses the reader by the file's suffix. What has no known suffix is an edge list."""
-    if path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(
-            f"{path}: jaxrec does not read {path.suffix} files. Give an edge list or CSV, "
-            "or pass a NetworkX graph to jaxrec.Problem."
+    Attributes:
+        opinions: the attributes that were averaged from `network.opinions`.
+        notes: what was assumed, dropped or merged, in sentences.
+    """
+
+    keys: NetworkKeys
+    format: str
+    ties: Ties
+    opinions: list[str]
+    notes: list[str]
+
+    def network(self) -> Network:
+        ties = self.ties
+        return Network(
+            ties.matrix if ties.directed else ties.matrix + ties.matrix.T,
+            arrow=self.keys.arrow,
+            normalize=self.keys.normalize,
+            agents=ties.agents,
+            attributes=ties.attributes,
         )
-    return read_edge_list(path)
 
 
-def build_network(
-    graph: Graph,
-    directed: bool | None = None,
-    arrow: Literal["follows", "influences"] = "follows",
-    normalize: Literal["none", "rows"] = "none",
-) -> tuple[Network, list[str]]:
-    """The network, and notes on what was assumed, dropped or merged."""
-    _check_weights(graph)
-    name, n, notes = graph.path.name, len(graph.ids), list(graph.notes)
-    order = _order(graph.ids)
-    rank = np.argsort(order)
-    loops, zeros = graph.sources == graph.targets, graph.weights == 0
-    for dropped, what in ((loops, "self-loops, which have no effect"), (zeros & ~loops, "edges of weight 0")):
-        if dropped.any():
-            notes.append(f"{name}: dropped {what} ({dropped.sum():,}).")
-    kept = ~(loops | zeros)
-    a, b, weights = rank[graph.sources[kept]], rank[graph.targets[kept]], graph.weights[kept]
-    directed = graph.directed if directed is None else directed
-    if directed is None:
-        directed, note = _infer_direction(a, b, [graph.ids[node] for node in order])
-        notes.append(f"{name}: {note}")
-    if not directed:
-        a, b = np.minimum(a, b), np.maximum(a, b)
-    distinct = _heaviest_of_repeats(a * n + b, weights)
-    if len(distinct) < len(a):
-        notes.append(
-            f"{name}: merged repeated edges ({len(a) - len(distinct):,}), keeping the largest weight."
-        )
-    matrix = scipy.sparse.csr_array((weights[distinct], (a[distinct], b[distinct])), (n, n))
-    network = Network(
-        matrix if directed else matrix + matrix.T,
-        arrow=arrow,
-        normalize=normalize,
-        agents=as_typed([graph.ids[node] for node in order]),
-        attributes={key: [column[node] for node in order] for key, column in graph.attributes.items()},
+def read_network(path: str | os.PathLike, **options: Any) -> Network:
+    """Reads a network file of any format. What had to be assumed comes as one `JaxrecWarning`.
+
+    Args:
+        options: the keys of a scenario's [network] section, such as `directed=False` or `weight="count"`.
+            `nodes` and `opinions` may be paths or DataFrames.
+    """
+    keys = validate(
+        {}, {f"network.{name}": value for name, value in {"edges": path, **options}.items()}
+    ).network
+    reading = read_files(keys, Path())
+    if reading.notes:
+        warnings.warn("\n".join(reading.notes), JaxrecWarning, stacklevel=2)
+    return reading.network()
+
+
+def read_files(keys: NetworkKeys, scenario: Path, allow_negative: bool = False) -> Reading:
+    """Reads the files that the keys name, by paths relative to the scenario."""
+    sources = {
+        name: Source(beside(scenario, f"network.{name}", value) if isinstance(value, str) else value, keys)
+        for name in ("edges", "nodes", "opinions")
+        if (value := getattr(keys, name)) is not None
+    }
+    kind, graph = read_graph(sources["edges"])
+    opinions: list[str] = []
+    if "nodes" in sources:
+        graph = join_node_table(graph, sources["nodes"])
+    if "opinions" in sources:
+        graph, opinions = join_opinions(graph, sources["opinions"])
+    ties = distinct_ties(graph, allow_negative)
+    return Reading(keys, kind, ties, opinions, [note for source in sources.values() for note in source.notes])
+
+
+def beside(scenario: Path, key: str, name: str) -> Path:
+    """The file that a key names. A path typed on Windows is found too."""
+    paths = [scenario.parent / os.path.expanduser(text) for text in (name, name.strip().replace("\\", "/"))]
+    for path in paths:
+        if os.path.exists(path) and not os.path.isdir(path):
+            return path
+    near = (
+        os.listdir(paths[1].parent)
+        if os.access(paths[1].parent, os.R_OK) and os.path.isdir(paths[1].parent)
+        else []
     )
-    return network, notes
-
-
-def _check_weights(graph: Graph) -> None:
-    for faulty, fault in ((~np.isfinite(graph.weights), "not finite"), (graph.weights < 0, "negative")):
-        for edge in np.flatnonzero(faulty):
-            line = "" if graph.lines is None else f", line {graph.lines[edge]}"
-            raise InputError(
-                f"{graph.path}{line}: the weight {graph.weights[edge]:g} is {fault} "
-                f"({faulty.sum():,} in all). Weights must be at least 0: change them, or remove these edges."
-            )
-
-
-def _order(ids: list[str]) -> list[int]:
-    """Numeric ids in numeric order, and others as they appear."""
-    values = as_typed(ids)
-    if isinstance(values[0], str):
-        if not all(is_number(text) and math.isfinite(float(text)) for text in ids):
-            return list(range(len(ids)))
-        values = [float(text) for text in ids]
-    return sorted(range(len(ids)), key=values.__getitem__)
-
-
-def _infer_direction(a: np.ndarray, b: np.ndarray, ids: list[str]) -> tuple[bool, str]:
-    ties = scipy.sparse.csr_array((np.ones(len(a), bool), (a, b)), (len(ids), len(ids)))
-    first, second = ties.multiply(ties.T).nonzero()
-    if len(first):
-        return True, (
-            f"read as directed, since {ids[first[0]]} and {ids[second[0]]} appear both ways. "
-            "Set network.directed = false if it is not."
-        )
-    return (
-        False,
-        "read as undirected, since no pair appears both ways. Set network.directed = true if it is not.",
+    where = (
+        (f"{scenario}: ", " Paths are relative to the scenario.")
+        if scenario.name
+        else ("", " Check the path.")
     )
-
-
-def _heaviest_of_repeats(keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One index for each distinct key. Keeping the heaviest makes the order of lines irrelevant."""
-    order = np.lexsort((-weights, keys))
-    return order[np.diff(keys[order], prepend=-1) != 0]
+    raise InputError(
+        f"{where[0]}{key} names {paths[0]}, which is not a file.{where[1]}{suggestion(paths[1].name, near)}"
+    )

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
+from jaxrec._files import write_csv
 from jaxrec.io.folder import SUMMARY, files_in, replacing
 from jaxrec.io.split import flatten_transfers
 from jaxrec.io.summary import json_labels, summarize
@@ -31,12 +33,31 @@ def save_results(comparison: Comparison, folder: Path) -> None:
                 _save_design(outcome.design, new / method)
             _save_trajectory(outcome.trajectory, new / method)
         _save_trajectory(comparison.uncontrolled, new / "uncontrolled")
+        write_csv(new / "agents.csv", _agent_table(comparison, np.load(new / "steady_state.npy")))
         if comparison.tuned is not None:
             search = comparison.tuned.search
             weights = weights_text(comparison.scenario.structure, search.weights)
             (new / "weights.json").write_text(weights, encoding="ascii")
             search.history.to_csv(new / "history.csv")
         _save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
+
+
+def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFrame:
+    """For a spreadsheet: who each agent is, and where its opinions settle with and without a policy."""
+    problem, blocks = comparison.scenario.problem, comparison.scenario.structure.blocks
+    labels = problem.network.roster.attributes
+    columns: dict[str, Any] = {"id": problem.agents}
+    columns |= {name.lower(): labels[name] for name in labels if name.lower() in ("label", "name")}
+    for name, parts in (("group", problem.groups), ("block", blocks)):
+        columns[name] = [parts.labels[part] for part in parts.index]
+    dynamics = problem.dynamics
+    for name, values in (
+        ("belief", dynamics.beliefs),
+        ("uncontrolled", dynamics.equilibrium()),
+        ("steady_state", steady_state),
+    ):
+        columns |= {f"{name}_{topic}": column for topic, column in enumerate(np.asarray(values).T, 1)}
+    return pd.DataFrame(columns)
 
 
 def _save_design(design: Design, folder: Path) -> None:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrec.errors import InputError
-from jaxrec.io.networks import build_network, read_graph
-from jaxrec.io.node_table import join_node_table
-from jaxrec.io.schema import KEYS, NetworkKeys, Settings, suggestion, validate
-from jaxrec.io.text import read_text
+from jaxrec.io.categories import scored
+from jaxrec.io.networks import read_files
+from jaxrec.io.schema import KEYS, Settings, suggestion, validate
+from jaxrec.io.source import Source
 from jaxrec.io.weights import read_weights
 from jaxrec.model import arguments
 from jaxrec.model.cost import Cost
@@ -27,6 +27,16 @@ from jaxrec.studies.scenario import Scenario, default_methods
 from jaxrec.synthesis.disturbance import excitation_of
 
 BUILT_IN = ("paper", "karate")
+# What a faulty line may have in it, and what to do about that.
+_TOML_REMEDIES = {
+    "[“”„‘’]": 'Replace the curly quotation marks by straight ones (").',
+    "\xa0": "Replace the no-break spaces by ordinary ones.",
+    r"\\": "Write paths with forward slashes.",
+    r"=\s*-?\d+,\d": "Write decimals with a point, as in 0.5.",
+    r"=\s*[+-]?\.\d|−": "Write numbers as 0.5 or -0.5.",
+    r"=\s*(True|TRUE|False|FALSE)": "Write true and false in small letters.",
+    "": "Write each key once, as key = value, with texts in quotation marks.",
+}
 
 
 def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
@@ -36,23 +46,20 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         source: a `.toml` scenario file, a bare network file, or a built-in name: `paper` or `karate`.
         overrides: values that replace the file's, such as `{"cost.polarization": 1.0}`.
     """
-    path = _locate(source)
-    is_scenario = path.suffix.lower() == ".toml"
-    document = _read_toml(path) if is_scenario else {"network": {"edges": path.name}}
+    path, settings, notes = read_settings(source, overrides)
+    reading = read_files(settings.network, path)
+    notes += reading.notes
     with _blaming(source):
-        settings = validate(document, overrides or {})
-    network, notes = _read_network(path, settings.network)
-    with _blaming(source):
-        problem = _problem(network, settings)
+        problem = _problem(reading.network(), settings, reading.opinions)
         disturbance = _disturbance(problem, settings.design.disturbance)
         structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))
         weights = _weights(path, settings.structure.weights, problem, structure)
-    if settings.model.beliefs is None:
+    if settings.model.beliefs is None and not reading.opinions:
         notes.append(
             "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
-            "To use your own, name columns of network.nodes in model.beliefs."
+            "To use your own, name columns of the agents' data in model.beliefs."
         )
-    methods = settings.design.methods or default_methods(problem)
+    methods = settings.design.methods or default_methods(problem.states)
     return Scenario(
         problem,
         structure,
@@ -64,6 +71,17 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         disturbance,
         tuple(notes),
     )
+
+
+def read_settings(
+    source: str | os.PathLike, overrides: Mapping[str, Any] | None = None
+) -> tuple[Path, Settings, list[str]]:
+    """The file that the source stands for, its checked keys, and notes on how it was read."""
+    path = _locate(source)
+    scenario = Source(path) if path.suffix.lower() == ".toml" else None
+    document = {"network": {"edges": path.name}} if scenario is None else _read_toml(scenario)
+    with _blaming(source):
+        return path, validate(document, overrides or {}), [] if scenario is None else scenario.notes
 
 
 def _locate(source: str | os.PathLike) -> Path:
@@ -85,14 +103,16 @@ def _locate(source: str | os.PathLike) -> Path:
     return path
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def _read_toml(source: Source) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}. Write each key once, with texts in quotation marks "
-            "and paths with forward slashes."
-        ) from None
+        return tomllib.loads(source.text)
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = (
+            source.text.split("\n")[int(place[1]) - 1] if place else source.text.rstrip().rpartition("\n")[2]
+        )
+        remedy = next(remedy for pattern, remedy in _TOML_REMEDIES.items() if re.search(pattern, line))
+        raise InputError(f"{source.path} is not valid TOML: {error}. {remedy}") from None
 
 
 @contextmanager
@@ -101,7 +121,7 @@ def _blaming(source: str | os.PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        sections = {key.split(".")[1]: key for key in KEYS}
+        sections = {key.split(".")[1]: key for key in KEYS if not key.startswith("network.")}
         lines = [
             re.sub(r"^\w+(?=[ :])", lambda word: sections.get(word[0], word[0]), line)
             for line in str(error).splitlines()
@@ -109,32 +129,24 @@ def _blaming(source: str | os.PathLike) -> Iterator[None]:
         raise type(error)("\n".join(f"{source}: {line}" for line in lines)) from None
 
 
-def _read_network(scenario: Path, keys: NetworkKeys) -> tuple[Network, list[str]]:
-    graph = read_graph(_beside(scenario, "network.edges", keys.edges))
-    if keys.nodes is not None:
-        graph = join_node_table(graph, _beside(scenario, "network.nodes", keys.nodes))
-    return build_network(graph, keys.directed, keys.arrow, keys.normalize)
-
-
-def _beside(scenario: Path, key: str, name: str) -> Path:
-    path = scenario.parent / os.path.expanduser(name)
-    if not os.path.exists(path) or os.path.isdir(path):
-        raise InputError(
-            f"{scenario}: {key} names {path}, which is not a file. Paths are relative to the scenario."
-        )
-    return path
-
-
-def _problem(network: Network, settings: Settings) -> Problem:
+def _problem(network: Network, settings: Settings, averaged: list[str]) -> Problem:
     model, cost = settings.model.model_dump(exclude_none=True), settings.cost.model_dump(exclude_none=True)
+    model = ({"beliefs": averaged} if averaged else {}) | model
+    categories = model.pop("categories", None)
     model |= {name: [model[name]] for name in ("beliefs", "initial") if isinstance(model.get(name), str)}
-    topics = len(model.get("coupling") or model.get("beliefs") or model.get("initial") or [None])
+    topics = settings.model.topics or len(averaged) or 1
     for name, value in {**model, **cost}.items():
         if isinstance(value, list) and len(value) != topics:
             raise InputError(
                 f"{name} lists {len(value)} topics, but the model has {topics}. Give one entry for each row "
                 "of model.coupling and each column in model.beliefs."
             )
+    if categories is not None:
+        model |= scored(
+            network.roster,
+            {name: model[name] for name in ("beliefs", "initial") if name in model},
+            categories,
+        )
     groups = cost.pop("groups", None)
     # A row of numbers is by topic even where there are as many agents as topics.
     cost |= {

@@ -2,12 +2,14 @@
 
 import difflib
 import os
+import re
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from jaxrec.errors import InputError
+from jaxrec.io.keys import NETWORK_CHOICES, NetworkKeys, Section
 from jaxrec.structure.cover import COVERS
 from jaxrec.structure.structure import MASKS
 from jaxrec.structure.weights import SPLITS
@@ -15,8 +17,7 @@ from jaxrec.synthesis.solvers.choice import SOLVERS
 from jaxrec.synthesis.synthesize import METHODS
 
 _CHOICES = {
-    "network.arrow": ("follows", "influences"),
-    "network.normalize": ("none", "rows"),
+    **{f"network.{name}": choices for name, choices in NETWORK_CHOICES.items()},
     "structure.mask": MASKS,
     "structure.clusters": COVERS,
     "design.methods": METHODS,
@@ -40,28 +41,25 @@ CostWeight = Annotated[
 ]
 
 
-class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
-
-
-class NetworkKeys(_Section):
-    edges: str = Field(description='the path of a network file, as in edges = "edges.csv"')
-    nodes: str | None = Field(None, description="the path of a CSV table with a row for each agent")
-    directed: bool | None = Field(None, description="true or false, without quotation marks")
-    arrow: Literal["follows", "influences"] = Field("follows", description=_one_of("network.arrow"))
-    normalize: Literal["none", "rows"] = Field("none", description=_one_of("network.normalize"))
-
-
-class ModelKeys(_Section):
+class ModelKeys(Section):
     coupling: list[list[float]] | None = Field(
         None, min_length=1, description="a square matrix of finite numbers, such as [[0.8, 0.2], [0.2, 0.8]]"
     )
     anchoring: float | str | None = Field(None, description="a finite number or a column's name")
     beliefs: Opinions = None
     initial: Opinions = None
+    categories: dict[str, float] | None = Field(
+        None, description="a number for each category, as in { left = -1, right = 1 }"
+    )
+
+    @property
+    def topics(self) -> int | None:
+        """Their number, if any key tells it."""
+        given = self.coupling or self.beliefs or self.initial
+        return None if given is None else 1 if isinstance(given, str) else len(given)
 
 
-class CostKeys(_Section):
+class CostKeys(Section):
     engagement: CostWeight = None
     polarization: CostWeight = None
     deviation: CostWeight = None
@@ -71,7 +69,7 @@ class CostKeys(_Section):
     groups: Column = None
 
 
-class StructureKeys(_Section):
+class StructureKeys(Section):
     blocks: str | None = Field(None, description="communities, or the name of a column of network.nodes")
     max_block_size: int | None = Field(None, ge=1, description="a whole number of agents, at least 1")
     max_cluster_size: int | None = Field(None, ge=2, description="a whole number of blocks, at least 2")
@@ -84,7 +82,7 @@ class StructureKeys(_Section):
     weights: str = Field("free", description=f"one of {', '.join(SPLITS)}, or a file of tuned weights")
 
 
-class DesignKeys(_Section):
+class DesignKeys(Section):
     methods: str | Annotated[list[str], Field(min_length=1)] | None = Field(
         None, description=f"a list of methods, each {_one_of('design.methods')}"
     )
@@ -94,12 +92,12 @@ class DesignKeys(_Section):
     )
 
 
-class SimulationKeys(_Section):
+class SimulationKeys(Section):
     horizon: float = Field(10.0, gt=0, description="a finite number above 0")
     samples: int = Field(201, ge=2, description="a whole number of at least 2")
 
 
-class Settings(_Section):
+class Settings(Section):
     """A scenario file, checked as far as it can be without the network. None leaves a key to its default."""
 
     network: NetworkKeys
@@ -111,7 +109,7 @@ class Settings(_Section):
 
 
 KEYS = {
-    f"{section}.{name}": field.description
+    f"{section}.{name}": field.description or _one_of(f"{section}.{name}")
     for section, keys in Settings.model_fields.items()
     for name, field in keys.annotation.model_fields.items()  # type: ignore[union-attr]
 }
@@ -119,13 +117,14 @@ KEYS = {
 
 def validate(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     """The settings, or an error with a line for each faulty key. Overrides have dotted keys."""
-    given = {**_flatten(document), **overrides}
+    given = {**_flatten(document), **{_spelled(key): value for key, value in overrides.items()}}
+    given = {key: _tidied(key, value) for key, value in given.items()}
     faults = {key: _unknown_key(key) for key in given if key not in KEYS}
     sections: dict[str, dict[str, Any]] = {section: {} for section in Settings.model_fields}
     for key, value in given.items():
         if key in KEYS:
             section, name = key.split(".")
-            sections[section][name] = os.fspath(value) if isinstance(value, os.PathLike) else value
+            sections[section][name] = value
         for word in value if isinstance(value, list) and key == "design.methods" else [value]:
             if key in _CHOICES and isinstance(word, str) and word not in _CHOICES[key]:
                 faults[key] = f"{key} must be {KEYS[key]}, not {word!r}.{suggestion(word, _CHOICES[key])}"
@@ -143,13 +142,35 @@ def validate(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
 def _flatten(document: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for section, keys in document.items():
-        if isinstance(keys, dict):
-            flat |= {f"{section}.{name}": value for name, value in keys.items()}
-        elif section in Settings.model_fields:
+        if not isinstance(keys, dict) and section in Settings.model_fields:
             raise InputError(f"{section} must be a section. Write [{section}] on a line, and its keys below.")
-        else:
-            flat[section] = keys
+        entries = (
+            {f"{section}.{name}": value for name, value in keys.items()}
+            if isinstance(keys, dict)
+            else {section: keys}
+        )
+        for key, value in entries.items():
+            if _spelled(key) in flat:
+                raise InputError(f"{_spelled(key)} is given twice, in different spellings. Keep one.")
+            flat[_spelled(key)] = value
     return flat
+
+
+def _spelled(key: str) -> str:
+    """Case, stray spaces and hyphens make no difference to a key."""
+    return ".".join(re.sub(r"[\s-]+", "_", part.strip()) for part in str(key).lower().split("."))
+
+
+def _tidied(key: str, value: Any) -> Any:
+    """Nor do case and spaces to one of a key's fixed choices."""
+    choices = SPLITS if key == "structure.weights" else _CHOICES.get(key, ())
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if key == "model.categories" and isinstance(value, Mapping):
+        return {str(name): number for name, number in value.items()}
+    if key == "design.methods" and isinstance(value, list | tuple):
+        return [_tidied(key, word) for word in value]
+    return value.strip().lower() if isinstance(value, str) and value.strip().lower() in choices else value
 
 
 def _unknown_key(key: str) -> str:
@@ -166,6 +187,7 @@ def _unknown_key(key: str) -> str:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
+    spelled = {choice.lower(): choice for choice in choices}
     return "".join(
-        f" Did you mean {match!r}?" for match in difflib.get_close_matches(word.lower(), choices, 1)
+        f" Did you mean {spelled[match]!r}?" for match in difflib.get_close_matches(word.lower(), spelled, 1)
     )

@@ -3,16 +3,16 @@
 import json
 import os
 from collections import defaultdict, deque
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from jaxrec._files import write_atomically
 from jaxrec.errors import InputError
+from jaxrec.io.source import Source
 from jaxrec.io.summary import json_labels
-from jaxrec.io.text import read_text
 from jaxrec.structure.cover import Cover, block_finder
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
@@ -41,14 +41,7 @@ class _File(BaseModel):
 def save_weights(path: str | os.PathLike, structure: Structure, weights: Weights | FreeWeights) -> None:
     """Writes the weights, divided by their sums, for `read_weights` or a scenario. A kill spoils no file."""
     path, text = Path(os.path.expanduser(path)), weights_text(structure, weights)
-    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
-    try:
-        partial.write_text(text, encoding="ascii")
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise InputError(f"{path} cannot be written: {error.strerror}. Check the path and space.") from None
+    write_atomically(path, lambda file: file.write(text.encode("ascii")))
 
 
 def read_weights(path: str | os.PathLike, structure: Structure) -> Weights | FreeWeights:
@@ -93,7 +86,7 @@ def _check_structure(structure: Any) -> None:
 
 def _parse(path: Path) -> _File:
     try:
-        return _File.model_validate_json(read_text(path))
+        return _File.model_validate_json(Source(path).text)
     except ValidationError as error:
         fault = error.errors()[0]
     if fault["loc"] == ("format",) and isinstance(fault["input"], int) and fault["input"] > FORMAT:

@@ -1,5 +1,7 @@
 """Turning what users write for per-agent and per-topic values into arrays of known shapes."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
-from jaxrec.model.partition import Roster
+from jaxrec.model.partition import Roster, frame_columns
 
 
 def numbers(value: Any, name: str, roster: Roster) -> Array:
@@ -16,9 +18,9 @@ def numbers(value: Any, name: str, roster: Roster) -> Array:
     if isinstance(value, Array) and value.dtype == jnp.result_type(float):
         return value  # untouched, so that what is concrete stays so under jit
     if hasattr(value, "columns"):
-        value = [value[column] for column in value.columns]
+        value = list(frame_columns(value).values())
     if _is_column(value):
-        value = roster.column(value, name)
+        value = _numeric(roster.column(value, name), name, roster)
     elif isinstance(value, list | tuple) and any(map(_is_column, value)):
         columns = [numbers(part, name, roster) for part in value]
         if any(column.shape not in ((), (len(roster.ids),)) for column in columns):
@@ -69,6 +71,22 @@ def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int) -> A
             f"topics, or both, but its shape is {array.shape}."
         )
     return array
+
+
+def _numeric(column: Sequence[Any], name: str, roster: Roster) -> Sequence[Any]:
+    for agent, value in zip(roster.ids, column, strict=True):
+        try:
+            float(value if isinstance(value, str) else 0)
+        except ValueError:
+            remedy = (
+                'If its comma is meant, set network.decimal to "comma" or "point".'
+                if re.fullmatch(r"[+-]?[0-9.]+,[0-9.,]+", value)
+                else "Correct it, or give each category of opinion a number in model.categories."
+            )
+            raise InputError(
+                f"{name} must hold numbers, but agent {agent!r} has {value[:60]!r}. {remedy}"
+            ) from None
+    return column
 
 
 def _is_column(value: Any) -> bool:

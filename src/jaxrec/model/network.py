@@ -1,6 +1,6 @@
 """The directed, weighted social graph."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import AssumptionError, InputError
 from jaxrec.linalg.pattern import Pattern, on_device
-from jaxrec.model.partition import Roster
+from jaxrec.model.partition import Roster, frame_columns
 
 
 class Network(eqx.Module):
@@ -23,13 +23,14 @@ class Network(eqx.Module):
     Self-loops cancel in the Laplacian and are dropped, as are ties of weight zero.
 
     Args:
-        graph: a square array, a SciPy sparse matrix or a NetworkX graph. A NetworkX graph keeps its
+        graph: a square array or DataFrame, a SciPy sparse matrix or a NetworkX graph, which keeps its
             order of nodes, and its node attributes can then be named wherever a column is wanted.
         arrow: whether an edge from a to b means that a `follows` b or that a `influences` b.
         normalize: `rows` scales the weights of those whom each agent follows to sum to one.
         weight: the edge attribute of a NetworkX graph that holds weights; None for all ones.
         agents: ids for the rows of a matrix; 0, 1, ... by default.
-        attributes: further columns of data, each with a value for each agent.
+        attributes: further columns of data. A DataFrame, a Series or a mapping is joined by id, and a
+            list is in the agents' order.
 
     Attributes:
         weights: one for each directed edge, in the order of `edges.rows` (follower) and `edges.cols`.
@@ -47,12 +48,15 @@ class Network(eqx.Module):
         normalize: Literal["none", "rows"] = "none",
         weight: str | None = "weight",
         agents: Sequence[Hashable] | None = None,
-        attributes: Mapping[str, Sequence[Any]] | None = None,
+        attributes: Any = None,
     ) -> None:
         if arrow not in ("follows", "influences"):
             raise InputError(f"arrow must be 'follows' or 'influences', not {arrow!r}.")
         if normalize not in ("none", "rows"):
             raise InputError(f"normalize must be 'none' or 'rows', not {normalize!r}.")
+        attributes = frame_columns(attributes) if hasattr(attributes, "columns") else attributes
+        if hasattr(graph, "columns"):
+            graph, agents = _from_frame(graph, agents)
         if isinstance(graph, nx.Graph):
             agents = list(graph) if agents is None else list(agents)
             graph, own_attributes = _from_networkx(graph, agents, weight)
@@ -62,11 +66,10 @@ class Network(eqx.Module):
         self.roster = Roster(range(n) if agents is None else agents, attributes or {})
         if len(self.roster.ids) != n:
             raise InputError(f"There are {len(self.roster.ids)} agent ids for {n} rows. Give one id a row.")
-        matrix = (matrix.T if arrow == "influences" else matrix).tocsr().tocoo()
+        matrix = (matrix.T if arrow == "influences" else matrix).tocsr().sorted_indices().tocoo()
         kept = (matrix.row != matrix.col) & (matrix.data != 0)
         rows, cols, values = matrix.row[kept], matrix.col[kept], matrix.data[kept]
         self.edges = Pattern(n, rows, cols)
-        values = values[np.argsort(self.edges.locate(rows, cols))]
         self.check_weights(values)
         if normalize == "rows":
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
@@ -126,6 +129,18 @@ def _from_networkx(graph: nx.Graph, agents: list, weight: str | None) -> tuple[A
         ) from None
     names = dict.fromkeys(name for _, data in graph.nodes(data=True) for name in data)
     return matrix, {name: [graph.nodes[agent].get(name) for agent in agents] for name in names}
+
+
+def _from_frame(frame: Any, agents: Sequence[Hashable] | None) -> tuple[np.ndarray, Sequence[Hashable]]:
+    rows, columns = ([str(label) for label in labels] for labels in (frame.index, frame.columns))
+    if sorted(rows) != sorted(columns) or len(set(rows)) < len(rows) or agents is not None:
+        raise InputError(
+            "A DataFrame is taken as an adjacency matrix, with the agents' ids as both its index and its "
+            "columns. "
+            "For a table of edges, use networkx.from_pandas_edgelist."
+        )
+    place = {label: column for column, label in enumerate(columns)}
+    return frame.to_numpy()[:, [place[label] for label in rows]], frame.index.tolist()
 
 
 def _as_sparse(graph: Any) -> scipy.sparse.coo_array:

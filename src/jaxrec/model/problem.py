@@ -1,12 +1,12 @@
 """A network, its dynamics and a cost: everything that a design is for."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
@@ -18,6 +18,9 @@ from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
 from jaxrec.model.reduced import ReducedProblem, reduce
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _REPLACEABLE = ("coupling", "anchoring", "beliefs", "initial", "edge_weights", *TERMS)
 
@@ -123,6 +126,10 @@ class Problem(eqx.Module):
         )
         kept = {name: getattr(dynamics, name) for name in ("coupling", "anchoring", "beliefs")}
         return Problem(network, cost=cost, groups=self.groups, **{**kept, "initial": self.initial, **changes})
+
+    def table(self, values: ArrayLike) -> "pd.DataFrame":
+        """Agents × topics, such as `design.steady_state`, as a DataFrame indexed by the agents' ids."""
+        return self.network.roster.table(values)
 
     def reduced(self) -> ReducedProblem:
         """The equivalent LQ problem in s = w + R⁻¹N z, which has no cross term."""

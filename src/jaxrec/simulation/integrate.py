@@ -113,5 +113,5 @@ def _select(condition: Array, first: Any, second: Any) -> Any:
 
 def _largest(errors: State) -> Float[Array, ""]:
     """The maximum norm: a mean would hide one hub's error among all the other agents."""
-    largest = jnp.max(jnp.array([jnp.max(jnp.abs(part)) for part in jax.lax.stop_gradient(errors)]))
-    return jnp.where(jnp.isnan(largest), jnp.inf, largest)
+    sizes = [jnp.where(jnp.isnan(part), jnp.inf, jnp.abs(part)) for part in jax.lax.stop_gradient(errors)]
+    return jnp.max(jnp.array([size.max() for size in sizes]))

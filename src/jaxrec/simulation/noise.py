@@ -80,7 +80,9 @@ class NoisyIntegrator(eqx.Module):
         change, _ = jax.lax.scan(newton, jnp.zeros_like(start), length=_NEWTON_STEPS)
         residual = known + loop.drift(start + change) - shift * change
         rounding = self.tolerance * (shift + loop.fastest_rate) * jnp.abs(start).max()
-        return start + change, jnp.abs(residual).max() <= _NEWTON_RESIDUAL * jnp.abs(known).max() + rounding
+        return start + change, jnp.all(
+            jnp.abs(residual) <= _NEWTON_RESIDUAL * jnp.abs(known).max() + rounding
+        )
 
 
 def _grid(steps: int, samples: int) -> tuple[np.ndarray, np.ndarray]:

@@ -115,6 +115,7 @@ def _trajectory(
         result.steps,
         saturated,
         linear,
+        loop.problem.network.roster,
     )
 
 

@@ -1,8 +1,11 @@
 """What a simulation returns."""
 
+from collections.abc import Hashable
+
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrec.model.partition import Roster
 from jaxrec.synthesis.design import Status
 
 
@@ -35,6 +38,12 @@ class Trajectory(eqx.Module):
     steps: Int[Array, ""]
     saturated: Bool[Array, ""]
     linear: Bool[Array, ""]
+    roster: Roster = eqx.field(static=True)
+
+    @property
+    def agents(self) -> tuple[Hashable, ...]:
+        """The agents' ids, in the order of the arrays."""
+        return self.roster.ids
 
     @property
     def converged(self) -> Bool[Array, ""]:

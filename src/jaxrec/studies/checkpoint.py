@@ -1,19 +1,18 @@
 """Keeping the state of long work in a file, so that the same work can resume from it."""
 
 import hashlib
-import os
 import time
 import zipfile
-from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrec._files import write_atomically
 from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import Frozen
 
@@ -41,23 +40,6 @@ def fingerprint(work: Any) -> str:
 
     add(work)
     return digest.hexdigest()
-
-
-def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
-    """Writes so that a kill leaves either the old file or the new one."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        partial.unlink(missing_ok=True)
-        raise InputError(
-            f"{path} cannot be written ({error.strerror}). Free some space or choose another place."
-        ) from None
 
 
 class Checkpoint:

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Float
 
+from jaxrec._memory import memory_limit
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
-from jaxrec.synthesis.evaluation import EXACT_STATES
+from jaxrec.synthesis.evaluation import EXACT_STATES, dense_bytes
+from jaxrec.synthesis.synthesize import METHODS, PRINTED_METHODS
 
 _H2_STATES = 600
+_PRINTED_STATES = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +36,23 @@ class Scenario:
     notes: tuple[str, ...] = ()
 
 
-def default_methods(problem: Problem) -> tuple[str, ...]:
-    """The designs that finish in reasonable time at this size."""
-    if problem.states <= _H2_STATES:
+def default_methods(states: int) -> tuple[str, ...]:
+    """The designs that finish in reasonable time with this many opinions."""
+    if states <= _H2_STATES:
         return ("riccati", "dissipativity", "h2")
-    return ("riccati", "dissipativity") if problem.states <= EXACT_STATES else ("dissipativity",)
+    return ("riccati", "dissipativity") if states <= EXACT_STATES else ("dissipativity",)
+
+
+def method_verdicts(states: int) -> dict[str, str]:
+    """Whether each method `fits` this many opinions, is `slow`, or is `too large` for this machine."""
+    dense = (
+        "fits" if states <= EXACT_STATES else "slow" if dense_bytes(states) <= memory_limit() else "too large"
+    )
+    printed = "fits" if states <= _PRINTED_STATES else "too large" if dense != "fits" else "slow"
+    verdicts = dict.fromkeys(METHODS, dense) | dict.fromkeys(PRINTED_METHODS, printed)
+    verdicts["polished"] = "slow" if dense == "fits" and states > EXACT_STATES / 3 else dense
+    return verdicts | {
+        "dissipativity": "fits",
+        "h2": "fits" if states <= EXACT_STATES else "slow",
+        "feedforward": "fits",
+    }

@@ -188,6 +188,7 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
     if program.trajectories:
         result["opinions"][~usable] = np.nan
         table["opinions"] = list(result["opinions"].reshape(-1, *result["opinions"].shape[2:]))
+        table.attrs["agents"] = program.scenario.problem.agents
     return table
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxrec import __version__
+from jaxrec._files import write_atomically, write_csv
 from jaxrec.errors import InputError
-from jaxrec.studies.checkpoint import write_atomically
 
 FORMAT = 1
 MANIFEST, TABLE = "sweep.json", "sweep.csv"
@@ -48,11 +48,9 @@ class SweepFolder:
         write_atomically(self._chunk_file(number), lambda file: np.savez(file, **result))
 
     def save_table(self, table: pd.DataFrame) -> None:
-        write_atomically(
-            self.path / TABLE,
-            lambda file: table.drop(columns="opinions", errors="ignore").to_csv(file, index=False),
-        )
+        write_csv(self.path / TABLE, table.drop(columns="opinions", errors="ignore"))
         if "opinions" in table:
+            write_csv(self.path / "agents.csv", pd.DataFrame({"id": list(table.attrs["agents"])}))
             write_atomically(
                 self.path / "opinions.npy", lambda file: np.save(file, np.stack(table.opinions.tolist()))
             )

@@ -1,11 +1,13 @@
 """What a synthesis returns."""
 
 import enum
+from collections.abc import Hashable
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec.model.controller import Controller
+from jaxrec.model.partition import Roster
 from jaxrec.synthesis.certificate import Certificate
 
 
@@ -58,6 +60,12 @@ class Design(eqx.Module):
     certificate: Certificate | None = None
     steps: Int[Array, ""] | None = None
     history: dict[str, Float[Array, " max_steps"]] | None = None
+    roster: Roster = eqx.field(static=True, kw_only=True)
+
+    @property
+    def agents(self) -> tuple[Hashable, ...]:
+        """The agents' ids, in the order of every array's rows."""
+        return self.roster.ids
 
     @property
     def converged(self) -> Bool[Array, ""]:

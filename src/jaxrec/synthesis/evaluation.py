@@ -66,9 +66,14 @@ def excess_cost(problem: Problem, controller: Controller, initial: Any = None) -
     return _excess_cost(problem, controller, problem.initial if initial is None else initial)
 
 
+def dense_bytes(states: int) -> int:
+    """The memory of a Lyapunov or Riccati solve."""
+    return 8 * _DENSE_COPIES * states**2
+
+
 def require_dense(problem: Problem, what: str, remedy: str) -> None:
     """Refuses at once dense work that cannot fit."""
-    require_memory(8 * _DENSE_COPIES * problem.states**2, f"{what} for {problem.states:,} states", remedy)
+    require_memory(dense_bytes(problem.states), f"{what} for {problem.states:,} states", remedy)
 
 
 def check_controller(problem: Problem, controller: Controller) -> None:

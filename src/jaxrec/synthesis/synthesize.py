@@ -122,15 +122,8 @@ def certified_design(
     status = jnp.where(certified.holds, status, Status.UNCERTIFIED.value)
     design = _design(problem, method, certified.gain, status, target)
     bound = jnp.where(design.status == Status.ILL_POSED.value, jnp.nan, certified.bound)
-    return Design(
-        method,
-        solver,
-        design.controller,
-        design.steady_state,
-        design.status,
-        bound,
-        certified.certificate,
-        steps,
+    return dataclasses.replace(
+        design, solver=solver, bound=bound, certificate=certified.certificate, steps=steps
     )
 
 
@@ -167,7 +160,8 @@ def _design(
     unsolved = ~jnp.isfinite(controller.offset).all() & (status != Status.UNCERTIFIED.value)
     status = jnp.where(unsolved, Status.UNSOLVED.value, status)
     posed = is_well_posed(problem.dynamics, problem.cost) & problem.reduced().convex
-    return Design(method, None, controller, target, jnp.where(posed, status, Status.ILL_POSED.value))
+    status = jnp.where(posed, status, Status.ILL_POSED.value)
+    return Design(method, None, controller, target, status, roster=problem.network.roster)
 
 
 def _reported(problem: Problem, design: Design) -> Design:

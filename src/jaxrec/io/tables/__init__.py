@@ -1,0 +1,1 @@
+"""Tables as people save them: rows of text, and the ids and numbers in their cells."""

@@ -1,0 +1,94 @@
+"""The text of cells as numbers, ids and columns of data."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"})
+
+_PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
+_NUMBER = re.compile(r"[+−-]?(?:[0-9][0-9.,'’ \xa0\u202f]*|[.,][0-9]+)(?:[eE][+−-]?[0-9]+)?\s?%?")
+_ZERO_LED = re.compile(r"0[0-9]+")
+_SPACED = re.compile(r"[+-]?[0-9]{1,3}(?:['’ \xa0\u202f][0-9]{3})+(?:[.,][0-9]*)?")
+_GROUPED = {
+    mark: re.compile(rf"[+−-]?[1-9][0-9]{{0,2}}(?:[{other}][0-9]{{3}})+(?:[{mark}][0-9]*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+def is_number(text: str) -> bool:
+    """Whether the text looks like a number, in any country's spelling."""
+    return bool(_NUMBER.fullmatch(text))
+
+
+def decimal_mark(texts: Iterable[str], stated: str | None) -> str | None:
+    """The mark that these cells use; None if, as in 1,234, a comma could also mark thousands."""
+    if stated:
+        return "," if stated == "comma" else "."
+    numbers = [text for text in texts if ("," in text or "." in text) and is_number(text)]
+    commas = [text for text in numbers if "," in text]
+    if any(not _GROUPED["."].fullmatch(text) for text in commas):
+        return ","
+    clear = any(text.count(",") > 1 for text in commas) or any(
+        "." in text and not _GROUPED[","].fullmatch(text) for text in numbers
+    )
+    return "." if clear or not commas else None
+
+
+def to_number(text: str, mark: str | None) -> float:
+    """Raises ValueError unless the text is a number with this decimal mark."""
+    text, scale = text.replace("−", "-"), 1
+    if text.endswith("%"):
+        text, scale = text[:-1].rstrip(), 100
+    if _SPACED.fullmatch(text):
+        text = re.sub(r"[^0-9.,+-]", "", text)
+    if mark is not None and _GROUPED[mark].fullmatch(text):
+        text = text.replace("," if mark == "." else ".", "")
+    if "_" in text:
+        raise ValueError(text)
+    return float(text.replace(",", ".") if mark == "," else text) / scale
+
+
+def as_ids(texts: Sequence[str]) -> list[Any]:
+    """Integers if all are written plainly, so that 007 and 7 stay apart; else the texts."""
+    return list(map(int, texts)) if all(map(_PLAIN_INTEGER.fullmatch, texts)) else list(texts)
+
+
+def as_column(texts: Sequence[str], mark: str | None = ".") -> list[Any]:
+    """Integers or floats if all cells that have a value hold one; else the texts. Gaps are None."""
+    distinct = set(texts)
+    present = [text for text in distinct if text.lower() not in MISSING]
+    values: dict[str, Any] = {text: text for text in distinct if text}
+    if present and all(map(_PLAIN_INTEGER.fullmatch, present)):
+        values = {text: int(text) for text in present}
+    elif any(map(is_number, present)) and not any(map(_ZERO_LED.fullmatch, present)):
+        numbers = {text: _number_or_text(text, mark) for text in present}
+        # Where only a few cells are faulty, the error on using the column should name one of those.
+        if sum(isinstance(value, float) for value in numbers.values()) > len(numbers) / 2:
+            values = numbers
+    return list(map(values.get, texts))
+
+
+def whole_numbers(ids: Sequence[str]) -> list[str] | None:
+    """The ids as plain integers, if all are whole and some were saved as floats, such as 1.0 or 1e+00."""
+    floats = [text for text in ids if not _PLAIN_INTEGER.fullmatch(text)]
+    if not floats or not all(
+        re.fullmatch(r"[0-9]+[.,]0+|[0-9](\.[0-9]+)?e\+[01][0-9]", text) for text in floats
+    ):
+        return None
+    values = {text: float(text.replace(",", ".")) for text in floats}
+    if not all(value.is_integer() and value < 2**53 for value in values.values()):
+        return None
+    return [str(int(values[text])) if text in values else text for text in ids]
+
+
+def plain_name(name: str) -> str:
+    """A heading without its case, spaces and signs: `From_Node` and `from node` are alike."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def _number_or_text(text: str, mark: str | None) -> float | str:
+    try:
+        return to_number(text, mark) if is_number(text) else text
+    except ValueError:
+        return text
