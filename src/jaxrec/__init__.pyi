@@ -1,3 +1,4 @@
+from . import plot as plot
 from .errors import AssumptionError as AssumptionError
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError

@@ -34,21 +34,32 @@ def carry_out(
         comparison = interruptibly(lambda: study(read_source(options, reporter), reporter))
         _require_a_design(comparison)
         if saves:
-            _save_and_print(comparison, options.out, reporter)
+            _save_and_print(comparison, options, reporter)
     return 0 if all(outcome.converged for outcome in comparison.outcomes.values()) else 1
 
 
-def _save_and_print(comparison: "Comparison", folder: Path, reporter: "Reporter") -> None:
-    from jaxrec.cli.table import print_comparison
+def _save_and_print(comparison: "Comparison", options: argparse.Namespace, reporter: "Reporter") -> None:
+    from jaxrec.cli.output import print_table, report_file
     from jaxrec.io.results import save_results
+    from jaxrec.report.comparison_page import comparison_page
+    from jaxrec.report.table import comparison_table, tuning_verdict
 
-    reporter.step(f"Saving to {folder}")
+    report = report_file(lambda: comparison_page(comparison, title_of(options)), reporter)
+    rows, remarks = comparison_table(comparison)
+    remarks += [] if comparison.tuned is None else ["", tuning_verdict(comparison.tuned)]
+    reporter.step(f"Saving to {options.out}")
     try:
-        save_results(comparison, folder)
+        save_results(comparison, options.out, report)
+        remarks += [f"\nThe report is {options.out / name}" for name in report]
     finally:
         # Even if the disk is full, the figures are worth having.
         reporter.stop()
-        print_comparison(comparison)
+        print_table(rows, remarks)
+
+
+def title_of(options: argparse.Namespace) -> str:
+    """A report may be passed on, so it names the file without its folders."""
+    return f"Recommendation policies for {Path(options.source).name}"
 
 
 def read_source(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":

@@ -2,17 +2,19 @@
 
 import argparse
 import math
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 from jaxrec.cli.machines import add_machine_options, join_machines
 from jaxrec.cli.options import add_scenario_options
-from jaxrec.cli.study import read_source
+from jaxrec.cli.study import read_source, title_of
 from jaxrec.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxrec.cli.progress import Reporter
+    from jaxrec.studies.scenario import Scenario
 
 _MOST_VALUES = 10**8
 
@@ -20,7 +22,7 @@ _MOST_VALUES = 10**8
 def register(commands: Any) -> None:
     parser = commands.add_parser(
         "sweep",
-        help="design and simulate over a grid of values, and write sweep.csv",
+        help="design and simulate over a grid of values, and write sweep.csv and a report",
         description="Design and simulate afresh at every combination of the values given. Repeat an "
         "interrupted command to resume it.",
         epilog="Exit status: 0 if any point converged, 1 if none did, 2 for bad input.",
@@ -49,35 +51,37 @@ def execute(options: argparse.Namespace) -> int:
     saves = join_machines(options)
     with Reporter() as reporter:
         reporter.step(f"Reading {options.source}")
-        table = interruptibly(_sweep, options, values, reporter)
-        failed = table[~table.converged]
-        if len(failed):
-            where = ", ".join(f"{key} = {failed[key].iloc[0]:g}" for key in values)
-            reporter.warn(
-                f"{len(failed):,} of {len(table):,} rows failed. First, {where}: {failed.reason.iloc[0]}"
-            )
-    if saves:
-        cost = (
-            "estimated_cost" if table.exact_cost.isna().all() and "estimated_cost" in table else "exact_cost"
-        )
-        costs = table.groupby("method", sort=False).agg(
-            points=("converged", "size"),
-            converged=("converged", "sum"),
-            least_cost=(cost, "min"),
-            greatest_cost=(cost, "max"),
-        )
-        print(
-            costs.reset_index().to_string(index=False),
-            f"\nThe table is in {options.out / 'sweep.csv'}.",
-            sep="\n",
-        )
+        scenario = read_source(options, reporter)
+        table = interruptibly(_sweep, scenario, options, values, reporter)
+        if saves:
+            _report(scenario, table, options, reporter)
     return 0 if table.converged.any() else 1
 
 
-def _sweep(options: argparse.Namespace, values: dict[str, Any], reporter: "Reporter") -> "pd.DataFrame":
+def _report(
+    scenario: "Scenario", table: "pd.DataFrame", options: argparse.Namespace, reporter: "Reporter"
+) -> None:
+    from jaxrec._files import write_atomically
+    from jaxrec.cli.output import print_table, report_file
+    from jaxrec.report.sweep_page import failures, method_summary, sweep_page
+
+    for message in failures(table):
+        reporter.warn(message)
+    remarks = [f"The table is {options.out / 'sweep.csv'}"]
+    for name, content in report_file(
+        lambda: sweep_page(scenario, table, title_of(options)), reporter
+    ).items():
+        write_atomically(options.out / name, methodcaller("write", content))
+        remarks.append(f"The report is {options.out / name}")
+    reporter.stop()
+    print_table(method_summary(table), remarks)
+
+
+def _sweep(
+    scenario: "Scenario", options: argparse.Namespace, values: dict[str, Any], reporter: "Reporter"
+) -> "pd.DataFrame":
     from jaxrec.studies.sweep import sweep
 
-    scenario = read_source(options, reporter)
     reporter.step("Compiling")
     return sweep(
         scenario,

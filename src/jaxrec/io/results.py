@@ -1,6 +1,7 @@
 """Saved results: plain files that NumPy and SciPy read without jaxrec, and without pickle."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,8 @@ from jaxrec.synthesis.certificate import Certificate
 from jaxrec.synthesis.design import Design
 
 
-def save_results(comparison: Comparison, folder: Path) -> None:
-    """Writes the folder whole or not at all."""
+def save_results(comparison: Comparison, folder: Path, extras: Mapping[str, bytes] | None = None) -> None:
+    """Writes the folder whole or not at all, with any further files, such as a report."""
     with replacing(folder) as new:
         _save_inputs(comparison.scenario, new / "inputs")
         # Every design settles at the same point, but one that stopped short may know it less well.
@@ -39,6 +40,8 @@ def save_results(comparison: Comparison, folder: Path) -> None:
             weights = weights_text(comparison.scenario.structure, search.weights)
             (new / "weights.json").write_text(weights, encoding="ascii")
             search.history.to_csv(new / "history.csv")
+        for name, content in (extras or {}).items():
+            (new / name).write_bytes(content)
         _save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
 
 

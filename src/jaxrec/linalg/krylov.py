@@ -53,7 +53,7 @@ def solve_sparse(
     diagonal: Array,
     *,
     definite: bool = False,
-    tolerance: float | None = None,
+    tolerance: float | Array | None = None,
     max_steps: int = 20_000,
 ) -> Array:
     """Solves operator(x) = rhs, differentiably; NaN if that fails.
@@ -66,7 +66,7 @@ def solve_sparse(
     diagonal = jax.lax.stop_gradient(diagonal)
     precision = float(jnp.finfo(rhs.dtype).eps)
     wanted = precision**0.84 if tolerance is None else tolerance
-    accepted = max(precision**0.5, wanted)
+    accepted = jnp.maximum(precision**0.5, wanted)
     scale = jnp.where(diagonal == 0, 1, jnp.abs(diagonal)) ** (-0.5 if definite else -1.0)
     krylov = jax.scipy.sparse.linalg.cg if definite else jax.scipy.sparse.linalg.bicgstab
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 
 # The terms that have a weight for each agent and topic, then all six.
 ENTRYWISE_TERMS = ("engagement", "polarization", "deviation", "effort", "mismatch")
@@ -31,3 +32,14 @@ class Cost(eqx.Module):
     effort: Any = 1.5
     mismatch: Any = 0.8
     coherence: Any = 0.25
+
+
+def describe_cost(cost: Cost) -> str:
+    """The weights of a problem's cost, in a line."""
+    return ", ".join(f"{term} {value_range(getattr(cost, term))}" for term in TERMS)
+
+
+def value_range(values: Any) -> str:
+    """One number if all are alike, and otherwise the least and the greatest."""
+    low, high = np.min(values), np.max(values)
+    return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

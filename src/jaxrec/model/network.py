@@ -75,6 +75,10 @@ class Network(eqx.Module):
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
         self.weights = jnp.asarray(values, float)
 
+    def __repr__(self) -> str:
+        names = ", ".join(map(str, self.roster.attributes)) or "none"
+        return f"Network(agents: {self.size:,}, ties: {len(self.edges):,}, attributes: {names})"
+
     @property
     def agents(self) -> tuple[Hashable, ...]:
         """The agents' ids, in the order of every array's rows."""

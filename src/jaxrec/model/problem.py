@@ -13,7 +13,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import on_device
 from jaxrec.model import arguments
 from jaxrec.model.assumptions import check_assumptions
-from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost
+from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, value_range
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
@@ -85,6 +85,16 @@ class Problem(eqx.Module):
     def __check_init__(self) -> None:
         if is_concrete(self):
             check_assumptions(self.dynamics, self.cost, self.initial, self.groups)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return eqx.tree_pformat(self)
+        return (
+            f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
+            f"{self.topics}, "
+            f"exposure groups: {len(self.groups):,}, anchoring: {value_range(self.dynamics.anchoring)},\n"
+            f"        cost: {describe_cost(self.cost)})"
+        )
 
     @property
     def network(self) -> Network:

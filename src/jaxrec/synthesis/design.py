@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrec._tracing import is_concrete
 from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Roster
 from jaxrec.synthesis.certificate import Certificate
@@ -61,6 +62,17 @@ class Design(eqx.Module):
     steps: Int[Array, ""] | None = None
     history: dict[str, Float[Array, " max_steps"]] | None = None
     roster: Roster = eqx.field(static=True, kw_only=True)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.status.ndim:
+            return eqx.tree_pformat(self)
+        solver = "" if self.solver is None else f" by the {self.solver} solver in {self.steps} steps"
+        reads = self.controller.recommendation_pattern().count_nonzero() / len(self.agents)
+        return (
+            f"Design({self.method}{solver}: {Status(int(self.status)).reason},\n"
+            f"       {'no certificate' if self.bound is None else f'certified cost ≤ {self.bound:.6g}'}, "
+            f"a recommendation reads on average {reads:,.4g} of {len(self.agents):,} agents)"
+        )
 
     @property
     def agents(self) -> tuple[Hashable, ...]:

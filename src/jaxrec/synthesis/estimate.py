@@ -38,6 +38,7 @@ _TAIL = 1e-7
 # What is left of a probe must be far less than one mode's share of it, or an unstable mode could hide.
 _LEFT_OF_A_MODE = 1e-4
 _DIVERGED = 1e16
+_ROUGHEST = 1e-3
 # Its multiples, modulo one, spread evenly however early they stop.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
@@ -171,7 +172,7 @@ class _Loop(eqx.Module):
     def cost_from(self, start: Array, slowest: Array, fastest: Array) -> tuple[Array, Array]:
         """startᵀ S start, and whether the sum converged."""
         damping, size = jax.lax.stop_gradient(self.damping()), jnp.vdot(start, start)
-        tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+        accuracy = float(jnp.finfo(start.dtype).eps) ** 0.55
 
         def finished(x: Array, total: Array) -> Array:
             faded = jnp.vdot(x, x) <= _LEFT_OF_A_MODE * size / x.size
@@ -185,6 +186,10 @@ class _Loop(eqx.Module):
         def step(state: tuple) -> tuple:
             x, total, place, _ = state
             shift = slowest * (fastest / slowest) ** place
+            # Errors count against the whole probe, so what is left of it needs ever fewer digits.
+            tolerance = jax.lax.stop_gradient(
+                jnp.fmin(accuracy * jnp.sqrt(jnp.fmax(size / jnp.vdot(x, x), 1)), _ROUGHEST)
+            )
             y = solve_sparse(partial(self.shifted, shift), x, shift + damping, tolerance=tolerance)
             x, total = x - 2 * shift * y, total + 2 * shift * self.stage_cost(y)
             return x, total, (place + _GOLDEN_RATIO) % 1, finished(x, total)

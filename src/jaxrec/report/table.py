@@ -1,24 +1,17 @@
-"""The table of designs, on standard output."""
+"""The table of designs, as text for the terminal and the report."""
 
 import math
-
-from rich import box
-from rich.console import Console
-from rich.table import Table
 
 from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
 from jaxrec.studies.outcome import Outcome
 from jaxrec.synthesis.design import Status
 
 
-def print_comparison(comparison: Comparison) -> None:
+def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]]:
+    """The headings and rows, and remarks that explain them."""
     outcomes = _rows(comparison)
-    table = Table("design", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for heading in ("bound", "cost", "vs Riccati", "vs no feedback"):
-        table.add_column(heading, justify="right")
-    table.add_column("status")
-    for method, outcome in outcomes.items():
-        table.add_row(
+    rows = [["design", "bound", "cost", "vs Riccati", "vs no feedback", "status"]] + [
+        [
             method + "*" * outcome.disturbed,
             _number(outcome.bound, "{:.6g}"),
             _number(outcome.cost, "{:.6g}") + _error(outcome.standard_error),
@@ -27,21 +20,18 @@ def print_comparison(comparison: Comparison) -> None:
                 for name in REFERENCES
             ),
             _status(outcome),
-            style="dim" if method in comparison.references else None if outcome.converged else "red",
-        )
-    problem, console = comparison.scenario.problem, Console(highlight=False, markup=False)
-    # A narrow terminal may wrap the lines, but must not cut digits off.
-    console.width = max(console.width, 120)
-    console.print(f"agents: {problem.network.size:,}   topics: {problem.topics}\n")
-    console.print(table)
-    console.print("\ncost is tr S(K), lower being better; bound is its certified upper limit.")
-    console.print("riccati reads every opinion and costs least; feedforward has no feedback.")
+        ]
+        for method, outcome in outcomes.items()
+    ]
+    remarks = [
+        "The cost is that of reaching the steady state, tr S(K); the bound is its certified upper limit.",
+        "riccati reads every opinion and costs least; feedforward has no feedback.",
+    ]
     if any(outcome.estimate is not None for outcome in outcomes.values()):
-        console.print("± is the standard error of an estimate from random probes.")
+        remarks.append("± is the standard error of an estimate from random probes.")
     if any(outcome.disturbed for outcome in outcomes.values()):
-        console.print("* Bound, cost and both ratios are for the scenario's disturbance B0.")
-    if comparison.tuned is not None:
-        console.print(f"\n{_verdict(comparison.tuned)}")
+        remarks.append("* Bound, cost and both ratios are for the scenario's disturbance B0.")
+    return rows, remarks
 
 
 def _rows(comparison: Comparison) -> dict[str, Outcome]:
@@ -55,7 +45,7 @@ def _rows(comparison: Comparison) -> dict[str, Outcome]:
     return rows
 
 
-def _verdict(tuned: Tuned) -> str:
+def tuning_verdict(tuned: Tuned) -> str:
     search = tuned.search
     effort = f"{len(search.history):,} steps, {'converged' if search.converged else 'not converged'}"
     if tuned.improved:

@@ -1,0 +1,215 @@
+"""Whole figures, with their captions, from the plots."""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jaxrec.model.problem import Problem
+from jaxrec.report.plots import convergence, dynamics, gains, graph, sweeps
+from jaxrec.report.plots.style import UNCONTROLLED, design_style
+from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.studies.comparison import Comparison
+
+_WIDTH, _MOST_TOPICS, _DOTS_PER_INCH = 10.0, 3, 130
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure of a report. `name` suits a file."""
+
+    name: str
+    title: str
+    caption: str
+    figure: Figure
+
+    def rendered(self, kind: str = "png") -> bytes:
+        stream = io.BytesIO()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the page itself shows such labels
+            self.figure.savefig(
+                stream,
+                format=kind,
+                dpi=_DOTS_PER_INCH,
+                metadata={"Creator" if kind == "pdf" else "Software": None},
+            )
+        return stream.getvalue()
+
+
+def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
+    problem, outcomes = comparison.scenario.problem, comparison.outcomes
+    runs = {UNCONTROLLED: comparison.uncontrolled} | {
+        name: outcome.trajectory for name, outcome in outcomes.items()
+    }
+    simulated = {name: run for name, run in runs.items() if run is not None}
+    if simulated:
+        yield _trajectories(problem, simulated)
+        yield _ranges(problem, simulated)
+    yield from _convergence(comparison)
+    yield from _locality(comparison)
+    if simulated.keys() - {UNCONTROLLED}:
+        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        dynamics.energy(simulated, ax=ax)
+        caption = "The cost of the transient from this start, summed through time."
+        caption += " The best gain is best only over all time, so a ratio can dip below 1." * (
+            "riccati" in simulated
+        )
+        yield Picture("energy", "Energy of the transient", caption, figure)
+        figure, axes = _grid(2, 3, 5.4)
+        _share_legend(figure, dynamics.cost_components(simulated, axes=axes))
+        yield Picture(
+            "cost-components",
+            "The six terms of the cost",
+            "Each is weighted, and summed through time.",
+            figure,
+        )
+    figure, (ax,) = _grid(1, 1, 4.8, 8.0)
+    graph.network(problem, comparison.scenario.structure, ax=ax)
+    yield Picture(
+        "network",
+        "The network",
+        "Directions and weights are not drawn. Beliefs are on the first topic.",
+        figure,
+    )
+
+
+def sweep_pictures(table: pd.DataFrame) -> Iterator[Picture]:
+    keys = sweeps.varied_keys(table)
+    spread = " Lines are medians over the other keys, and bands their range." * (len(keys) > 1)
+    figure, (ax,) = _grid(1, 1, 4.0, 7.5)
+    sweeps.tradeoff(table, ax=ax)
+    caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
+    yield Picture("tradeoff", "Engagement against polarization", caption, figure)
+    for key in keys:
+        figure, axes = _grid(1, 3, 3.2)
+        for column, ax in zip(
+            ("final_polarization", "final_engagement", sweeps.cost_column(table)), axes, strict=True
+        ):
+            sweeps.sweep(table, column, key, ax=ax)
+        _share_legend(figure, axes)
+        yield Picture(
+            f"{key}-outcome",
+            f"The outcome as {key} varies",
+            f"The cost is that of the transient.{spread}",
+            figure,
+        )
+        figure, axes = _grid(2, 3, 5.4)
+        _share_legend(figure, sweeps.sweep_components(table, key, axes=axes))
+        caption = f"Each is weighted, and summed up to the horizon.{spread}"
+        yield Picture(f"{key}-components", f"The six terms of the cost as {key} varies", caption, figure)
+
+
+def _trajectories(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
+    topics = min(problem.topics, _MOST_TOPICS)
+    # Runs stand side by side while they fit.
+    across = len(runs) <= 6
+    rows, columns = (topics, len(runs)) if across else (len(runs), topics)
+    figure, axes = _grid(rows, columns, 0.9 + (2.6 if rows == 1 else 1.8) * rows, sharex=True, sharey=True)
+    for place, (name, run) in enumerate(runs.items()):
+        for topic in range(topics):
+            ax = axes[topic * columns + place if across else place * columns + topic]
+            dynamics.trajectories(problem, run, topic, ax=ax)
+            ax.set_ylabel("opinion" + f" on topic {topic + 1}" * (problem.topics > 1))
+            if topic == 0 or not across:
+                ax.set_title(
+                    name + f", topic {topic + 1}" * (not across),
+                    size="medium",
+                    color=design_style(name)["color"],
+                )
+            ax.label_outer()
+    _share_legend(figure, axes)
+    caption = "Thin lines are agents, at most 150 of them, and thick lines are the means of the sets named."
+    return Picture("trajectories", "Opinions through time", caption + _topics_left_out(problem), figure)
+
+
+def _ranges(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
+    topics = min(problem.topics, _MOST_TOPICS)
+    figure, axes = _grid(1, topics, 3.6, _WIDTH if topics > 1 else 7.5, sharey=True)
+    for topic, ax in enumerate(axes):
+        dynamics.opinion_ranges(problem, runs, topic, ax=ax)
+        ax.set_title(f"topic {topic + 1}" * (problem.topics > 1), size="medium")
+        ax.label_outer()
+    _share_legend(figure, axes)
+    caption = "The least, mean and greatest opinion at the end of the simulation."
+    return Picture("opinion-ranges", "Where opinions end", caption + _topics_left_out(problem), figure)
+
+
+def _convergence(comparison: Comparison) -> Iterator[Picture]:
+    if comparison.tuned is not None:
+        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        convergence.tuning_history(comparison.tuned.search, ax=ax)
+        caption = "Steps are solved roughly and are not checked. The result is solved in full, and checked."
+        yield Picture("tuning", f"Tuning the {comparison.tuned.objective}", caption, figure)
+    designs = [outcome.design for outcome in comparison.outcomes.values()]
+    if by_admm := [design for design in designs if design is not None and design.history is not None]:
+        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        for design in by_admm:
+            convergence.admm_residuals(design, ax=ax)
+        caption = "How far the clusters' copies disagree (primal), and how far their consensus moves (dual)."
+        yield Picture("admm", "Consensus among the clusters", caption, figure)
+
+
+def _locality(comparison: Comparison) -> Iterator[Picture]:
+    outcomes = {**comparison.references, **comparison.outcomes}
+    designs = {name: outcome.design for name, outcome in outcomes.items() if outcome.design is not None}
+    # Costs for the scenario's own disturbance are not comparable with the others.
+    costs = {
+        name: cost
+        for name, outcome in outcomes.items()
+        if (cost := outcome.cost) and np.isfinite(cost) and not outcome.disturbed
+    }
+    if len(costs) > 1:
+        figure, (ax,) = _grid(1, 1, 3.8, 7.5)
+        gains.cost_against_locality({name: designs[name] for name in costs}, costs, ax=ax)
+        yield Picture(
+            "locality", "Cost against locality", "Lower is cheaper, and further left is more local.", figure
+        )
+    shown = [designs[name] for name in comparison.outcomes if name in designs]
+    columns = len(shown) if len(shown) <= 4 else -(-len(shown) // 2)
+    rows = -(-len(shown) // columns)
+    figure, axes = _grid(rows, columns, rows * (0.6 + min(3.0, _WIDTH / columns)), min(_WIDTH, 3.4 * columns))
+    for design, ax in zip(shown, axes, strict=False):
+        gains.gain_pattern(design, ax=ax)
+    for ax in axes[len(shown) :]:
+        ax.remove()
+    caption = (
+        "A mark means that the recommendation to the row's agent uses an opinion of the column's agent. "
+    )
+    caption += "A ring is a pair that the gain leaves out, but that shares an exposure group."
+    yield Picture("gain-patterns", "Whose opinions each policy reads", caption, figure)
+
+
+def _grid(
+    rows: int, columns: int, height: float, width: float = _WIDTH, **sharing: Any
+) -> tuple[Figure, list[Any]]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
+
+
+def _share_legend(figure: Figure, axes: list[Any]) -> None:
+    """One legend below all the panels, where it hides nothing."""
+    entries = {}
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+        if ax.get_legend():
+            ax.get_legend().remove()
+    columns = len(entries) if len(entries) <= 6 else -(-len(entries) // 2)
+    figure.legend(
+        entries.values(),
+        entries,
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        handlelength=3,
+    )
+
+
+def _topics_left_out(problem: Problem) -> str:
+    return f" Only {_MOST_TOPICS} of the {problem.topics} topics are shown." * (problem.topics > _MOST_TOPICS)

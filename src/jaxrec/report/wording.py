@@ -1,0 +1,48 @@
+"""Numbers in words."""
+
+MEANINGS = {
+    "polarization": "the mean squared distance of opinions from neutral",
+    "engagement": "the mean product of an opinion and its recommendation",
+}
+
+
+def percent(fraction: float) -> str:
+    """Two significant digits, and never 0% for what is not zero."""
+    size = 100 * abs(fraction)
+    return "under 0.01%" if size < 0.01 else f"{size:,.0f}%" if size >= 10 else f"{size:.2g}%"
+
+
+def change(before: float, after: float, noun: str) -> str:
+    """As in `lowers polarization by 40%`."""
+    if abs(after - before) <= 1e-4 * abs(before) + 1e-12:
+        return f"leaves {noun} unchanged"
+    verb = "lowers" if after < before else "raises"
+    if before <= 1e-12 or after < 0:
+        return f"{verb} {noun} to {number(after)}"
+    return f"{verb} {noun} by {percent(after / before - 1)}"
+
+
+def against(ratio: float, other: str) -> str:
+    """As in `2.4% more than the best gain`."""
+    if ratio >= 2:
+        return f"{ratio:,.1f} times as much as {other}"
+    return (
+        f"the same as {other}"
+        if abs(ratio - 1) < 1e-9
+        else f"{percent(ratio - 1)} {'more' if ratio > 1 else 'less'} than {other}"
+    )
+
+
+def excess(ratio: float) -> str:
+    return (
+        f"{ratio:,.1f}×"
+        if ratio >= 2
+        else percent(0)
+        if abs(ratio - 1) < 1e-4
+        else f"{'+' if ratio > 1 else '−'}{percent(ratio - 1)}"
+    )
+
+
+def number(value: float, digits: int = 3) -> str:
+    size = abs(value)
+    return ("−" if value < 0 else "") + (f"{size:,.0f}" if size >= 10**digits else f"{size:.{digits}g}")
