@@ -23,7 +23,7 @@ def test_inverse_definiteness_and_reach(size):
     exact = 1 / max(
         scipy.linalg.eigvalsh(-step, matrix)[-1] for step, matrix in zip(move, matrices, strict=True)
     )
-    assert exact / 10 < reach <= exact * (1 + 1e-12)
+    assert exact / 10 < reach.min() <= exact * (1 + 1e-12)
     matrices[2] -= 1.01 * np.linalg.eigvalsh(matrices[2])[0] * np.eye(size)
     assert not run(matrices)[1]
 

@@ -108,15 +108,17 @@ def is_positive_definite(matrix: Matrices) -> Bool[Array, ""]:
     return jnp.all((a > 0) & (a * c > b * b) if matrix.shape[-1] == 2 else a > 0)
 
 
-def reach(matrix: Matrices, move: Matrices) -> Float[Array, ""]:
-    """How far positive definite matrices can all move and stay so: a lower bound, and at most 1.1."""
+def reach(matrix: Matrices, move: Matrices) -> Float[Array, "*batch"]:
+    """How far each positive definite matrix can move and stay so: a lower bound, and at most 1.1."""
     if matrix.shape[-1] > 2:
         ladder = jnp.array(_REACHES, matrix.dtype)
 
         def blocked(rung: Array) -> Array:
             return ~is_positive_definite(matrix + ladder[rung] * move) & (rung < len(ladder) - 1)
 
-        return ladder[jax.lax.while_loop(blocked, lambda rung: rung + 1, jnp.array(0))]
+        return jnp.full(
+            matrix.shape[:-2], ladder[jax.lax.while_loop(blocked, lambda rung: rung + 1, jnp.array(0))]
+        )
     # The least eigenvalue of L⁻¹ move L⁻ᵀ.
     a, b, c = matrix[..., 0, 0], matrix[..., -1, 0], matrix[..., -1, -1]
     p, q, r = move[..., 0, 0], move[..., -1, 0], move[..., -1, -1]
@@ -126,7 +128,7 @@ def reach(matrix: Matrices, move: Matrices) -> Float[Array, ""]:
         pivot, mixed = c - slope * b, q - slope * p
         last = (r - slope * (q + mixed)) / pivot
         least = (least + last) / 2 - jnp.sqrt((least - last) ** 2 / 4 + mixed**2 / (a * pivot))
-    return 1 / jnp.maximum(-least.min(), 1 / _REACHES[0])
+    return 1 / jnp.maximum(-least, 1 / _REACHES[0])
 
 
 def _eliminate(matrix: Matrices, rhs: Array) -> tuple[Array, Array]:

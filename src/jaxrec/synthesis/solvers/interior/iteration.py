@@ -1,5 +1,6 @@
 """Mehrotra's predictor-corrector iteration, with the HKM direction, from an infeasible start."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -26,8 +27,9 @@ _SHORTEST_STEP, _LONG_STEP = 1e-5, 0.3
 _CAUTION = 0.7
 # A full step that moves the slacks by less than this, relatively, ends far closer to the path.
 _OFF_CENTRE = 0.2
-# How much of the duality gap an iterative solve may leave in its residual.
-_INEXACTNESS = 1e-2
+# How much of the duality gap an iterative solve may leave in its residual. With more, its errors gather in a
+# few cones and cut steps short.
+_INEXACTNESS, _INEXACTNESS_AMONG_MANY = 1e-2, 1e-4
 # A warm start is mixed with at least this much of the cold one, to get it away from the boundary.
 _LEAST_COLD_SHARE = 0.01
 
@@ -93,6 +95,9 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
     inverses = each(inverse, now.slacks)
     infeasibility = tuple(at.clusters.slack(at.point) - S for at, S in zip(near, now.slacks, strict=True))
     solve = lagrangian.newton(near, now.duals, inverses, gap / order)
+    # Among very many cones a few always cut the step short. With fixed weights, where there are no
+    # multipliers to keep in step with them, each dual may then stop by itself.
+    many = lagrangian.unknowns.patch is not None and near[0].point.transfer is None
 
     def newton_step(carry: tuple, accurate: Array) -> tuple[tuple, None]:
         target, predicted, _ = carry
@@ -102,13 +107,13 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
             return target / order * T - sym(product(product(Z, slack_move) + correction, T)) / 2
 
         pull = each(dual_after, infeasibility, now.duals, inverses, second_order)
-        allowed = _INEXACTNESS * jnp.where(accurate, target, gap)
+        allowed = (_INEXACTNESS_AMONG_MANY if many else _INEXACTNESS) * jnp.where(accurate, target, gap)
         direction, _ = solve(lagrangian.descent(now.vector, near, pull), allowed)
         moves = lagrangian.points(direction)
         slacks = each(jnp.add, infeasibility, tuple(map(Linearization.slack_change, near, moves)))
         duals = each(jnp.subtract, each(dual_after, slacks, now.duals, inverses, second_order), now.duals)
         move = Iterate(direction, slacks, duals, tuple(map(Linearization.ratio_change, near, moves)))
-        room = _room(now, move, near, moves)
+        room = _room(now, move, near, moves, with_duals=not many)
         # To first order the gap falls in proportion to the step, so a short one calls for more centring.
         centring = jnp.clip(1 - room, 0.1, 1) ** 2
         return (jnp.maximum(centring * gap, final_gap), move, room), None
@@ -117,15 +122,23 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
     arrived = gap < 2 * final_gap
     first = jnp.where(arrived, final_gap, 0.0), each(jnp.zeros_like, now), jnp.zeros(())
     (_, move, room), _ = jax.lax.scan(newton_step, first, jnp.array([arrived, True]))
-    length = jnp.minimum(1, room * (_CAUTION + (0.99 - _CAUTION) * jnp.minimum(room, 1)))
+    length = _length(room)
     stuck = ~((length > _SHORTEST_STEP) & jnp.isfinite(move.vector).all())
-    after = each(lambda value, change: jnp.where(stuck, value, value + length * change), now, move)
+    after = each(lambda value, change: value + length * change, now, move)
+    if many:
+        duals = each(
+            lambda Z, dZ: Z + jnp.minimum(length, _length(reach(Z, dZ)))[:, None, None] * dZ,
+            now.duals,
+            move.duals,
+        )
+        after = dataclasses.replace(after, duals=duals)
+    after = each(lambda old, new: jnp.where(stuck, old, new), now, after)
     converged = arrived & (length == 1) & ~stuck
     if lagrangian.unknowns.patch is None:
         relative = each(product, inverses, move.slacks)
         converged &= inner(relative, each(jnp.matrix_transpose, relative)) < _OFF_CENTRE**2
-    elif near[0].point.transfer is None:
-        # Among very many cones a few always cut the step short, and the last steps cost the most.
+    elif many:
+        # The last steps cost the most, and a feasible point within the tolerance needs no more.
         converged |= jax.lax.cond(
             arrived & (length > _LONG_STEP), lambda: _is_feasible(lagrangian, after.vector), lambda: False
         )
@@ -138,16 +151,23 @@ def _is_feasible(lagrangian: Lagrangian, vector: Array) -> Bool[Array, ""]:
 
 
 def _room(
-    now: Iterate, move: Iterate, near: Sequence[Linearization], moves: Sequence[Point]
+    now: Iterate, move: Iterate, near: Sequence[Linearization], moves: Sequence[Point], with_duals: bool
 ) -> Float[Array, ""]:
-    """How far the iterate can move before S, Z or X loses definiteness."""
+    """How far the iterate can move before S, X or, if asked, Z loses definiteness."""
+    count = 2 + with_duals
     reaches = [
-        reach(jnp.stack([S, Z, at.point.X + at.clusters.padding]), jnp.stack([dS, dZ, moved.X]))
+        reach(
+            jnp.stack([S, at.point.X + at.clusters.padding, Z][:count]), jnp.stack([dS, moved.X, dZ][:count])
+        ).min()
         for S, Z, at, dS, dZ, moved in zip(
             now.slacks, now.duals, near, move.slacks, move.duals, moves, strict=True
         )
     ]
     return jnp.min(jnp.array(reaches))
+
+
+def _length(room: Array) -> Array:
+    return jnp.minimum(1, room * (_CAUTION + (0.99 - _CAUTION) * jnp.minimum(room, 1)))
 
 
 def cold_start(lagrangian: Lagrangian) -> Iterate:

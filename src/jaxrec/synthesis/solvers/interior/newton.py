@@ -1,14 +1,14 @@
 """Newton's linear system: private unknowns are eliminated in each cluster, and the rest is factorized
-if it is small, or else solved by conjugate gradients without ever being assembled."""
+if it is small, or else solved by conjugate gradients."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrec.linalg.assembly import IN_BOUNDS
 from jaxrec.linalg.batched import (
     apply,
     diagonal,
@@ -18,7 +18,7 @@ from jaxrec.linalg.batched import (
     quasi_definite_inverse,
 )
 from jaxrec.linalg.dense import cholesky_solver, lu_solver
-from jaxrec.linalg.krylov import conjugate_gradients
+from jaxrec.linalg.krylov import Operator, conjugate_gradients
 from jaxrec.linalg.pattern import take
 from jaxrec.synthesis.solvers.interior.unknowns import Element, Unknowns
 
@@ -26,7 +26,6 @@ from jaxrec.synthesis.solvers.interior.unknowns import Element, Unknowns
 _REGULARIZATION = 1e-14
 _KRYLOV_STEPS = 2000
 _UNROLLED = 12
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 # Takes a right-hand side and the squared residual that will do; gives the solution and the residual reached.
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -112,22 +111,9 @@ def _iterative(unknowns: Unknowns, schurs: Sequence[Array], norm: Array) -> Solv
     patches += diagonal_matrix((diagonal(patches) == 0).astype(float))
     inverses = quasi_definite_inverse(patches)
 
-    # Padding has zero rows and columns, so any position in bounds serves it, and no product needs a check.
-    indices = [jnp.minimum(element.shared_index, size - 1).T for element in unknowns.elements]
-    # With clusters along the last axis, tiny products vectorize.
-    blocks = [jnp.moveaxis(schur, 0, -1) for schur in schurs]
-
-    def operator(vector: Array) -> Array:
-        image = jnp.zeros(size)
-        for index, block in zip(indices, blocks, strict=True):
-            local = vector.at[index].get(**_IN_BOUNDS)
-            terms = (
-                [block[:, k] * local[k] for k in range(len(index))]
-                if len(index) <= _UNROLLED
-                else [jnp.sum(block * local, axis=1)]
-            )
-            image = image.at[index].add(sum(terms[1:], terms[0]), **_IN_BOUNDS)
-        return image
+    operator = (
+        _by_cluster(unknowns, schurs) if unknowns.assembly is None else unknowns.assembly.operator(schurs)
+    )
 
     def precondition(residual: Array) -> Array:
         return apply(inverses, residual.reshape(-1, width)).ravel()
@@ -137,6 +123,28 @@ def _iterative(unknowns: Unknowns, schurs: Sequence[Array], norm: Array) -> Solv
         return solution, residual
 
     return solve
+
+
+def _by_cluster(unknowns: Unknowns, schurs: Sequence[Array]) -> Operator:
+    size = unknowns.shared
+    # Padding has zero rows and columns, so any position in bounds serves it, and no product needs a check.
+    indices = [jnp.minimum(element.shared_index, size - 1).T for element in unknowns.elements]
+    # With clusters along the last axis, tiny products vectorize.
+    blocks = [jnp.moveaxis(schur, 0, -1) for schur in schurs]
+
+    def operator(vector: Array) -> Array:
+        image = jnp.zeros(size)
+        for index, block in zip(indices, blocks, strict=True):
+            local = vector.at[index].get(**IN_BOUNDS)
+            terms = (
+                [block[:, k] * local[k] for k in range(len(index))]
+                if len(index) <= _UNROLLED
+                else [jnp.sum(block * local, axis=1)]
+            )
+            image = image.at[index].add(sum(terms[1:], terms[0]), **IN_BOUNDS)
+        return image
+
+    return operator
 
 
 def _add(vector: Array, element: Element, values: Array) -> Array:

@@ -15,12 +15,14 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrec._memory import require_memory
+from jaxrec.linalg.assembly import Assembly
 from jaxrec.linalg.pattern import distinct, take
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.program import Kind, Point
 
 # Newton systems up to this size are factorized; larger ones only if the clusters are nearly as large.
 _DIRECT_UNKNOWNS = 1500
+_ASSEMBLED_UNKNOWNS = 4
 # Roughly how many copies of the clusters' Hessians are alive at once.
 _HESSIAN_COPIES = 6
 
@@ -80,12 +82,14 @@ class Unknowns(eqx.Module):
     Attributes:
         patch: for iterative solves, the shared unknowns come in padded runs of this length, each
             belonging to one block or link and preconditioned together. None for direct solves.
+        assembly: for iterative solves with tiny clusters, which are quicker on the assembled matrix.
     """
 
     elements: tuple[Element, ...]
     size: int = eqx.field(static=True)
     shared: int = eqx.field(static=True)
     patch: int | None = eqx.field(static=True)
+    assembly: Assembly | None = None
 
 
 @dataclass(frozen=True)
@@ -134,8 +138,11 @@ def unknowns_of(structure: Structure, topics: int, kind: Kind, free: bool, direc
             positions[k] = np.where(batch[k][2] >= 0, found, shared)
         elements.append(element_of(roles, batch, positions, pairs.shape[1] * topics, start, size))
         start += own.size
+    indices = [np.asarray(element.shared_index) for element in elements]
+    assembled = not direct and max(index.shape[1] for index in indices) <= _ASSEMBLED_UNKNOWNS
+    assembly = Assembly(indices, shared) if assembled else None
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, Unknowns(tuple(elements), size, shared, patch))
+        return jax.tree.map(jnp.asarray, Unknowns(tuple(elements), size, shared, patch, assembly))
 
 
 def roles_of(structure: Structure, kind: Kind, free: bool) -> list[Role]:
