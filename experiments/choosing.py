@@ -7,8 +7,6 @@ multiples of the Riccati cost. Football and Congress are read from the folder $J
 import argparse
 from collections.abc import Iterator
 
-import networkx as nx
-
 import jaxrec
 from experiments.networks import COUPLING, data_file, real_scenario
 from experiments.timing import log_tuning, print_table
@@ -19,8 +17,8 @@ def karate() -> tuple[jaxrec.Problem, str | None]:
 
 
 def football() -> tuple[jaxrec.Problem, str | None]:
-    text = data_file("football_duplicates.gml").read_text().replace("directed 0", "multigraph 1", 1)
-    return jaxrec.Problem(nx.Graph(nx.parse_gml(text)), coupling=COUPLING), "value"
+    settings = {"model.coupling": COUPLING}
+    return jaxrec.read_scenario(data_file("football_duplicates.gml"), settings).problem, "value"
 
 
 def congress() -> tuple[jaxrec.Problem, str | None]:
@@ -28,18 +26,25 @@ def congress() -> tuple[jaxrec.Problem, str | None]:
 
 
 NETWORKS = {"karate": karate, "football": football, "congress": congress}
+# Where a step of tuning takes seconds or minutes, it is cut short.
+TUNING_STEPS = {
+    ("football", "edges"): 30,
+    ("football", "neighborhoods"): 20,
+    ("congress", "edges"): 30,
+    ("congress", "neighborhoods"): 3,
+}
 
 
 def designs(
-    problem: jaxrec.Problem, blocks: str | None, options: argparse.Namespace
+    name: str, problem: jaxrec.Problem, blocks: str | None, options: argparse.Namespace
 ) -> Iterator[tuple[str, str, jaxrec.Design]]:
     for cover in options.covers:
         structure = jaxrec.Structure(problem, blocks=blocks, clusters=cover)
         for split in options.splits if cover != "central" else ():
             if split == "tuned":
                 start = "free" if cover == "edges" else "strength"
-                log = log_tuning(cover)
-                tuned = jaxrec.tune(problem, structure, start, max_steps=options.max_steps, progress=log)
+                log, steps = log_tuning(cover), TUNING_STEPS.get((name, cover), 1000)
+                tuned = jaxrec.tune(problem, structure, start, max_steps=steps, progress=log)
                 yield cover, split, tuned.design
             else:
                 yield cover, split, jaxrec.synthesize(problem, structure, split)
@@ -55,13 +60,12 @@ def main() -> None:
     parser.add_argument("--covers", nargs="*", default=["edges", "neighborhoods", "central"])
     parser.add_argument("--splits", nargs="*", default=["neutral", "strength", "free", "tuned"])
     parser.add_argument("--baselines", nargs="*", default=["feedforward", "truncated", "polished"])
-    parser.add_argument("--max-steps", type=int, default=1000, help="of each tuning")
     options = parser.parse_args()
     table: dict[tuple[str, str], list[str]] = {}
     for name in options.networks:
         problem, blocks = NETWORKS[name]()
         best = jaxrec.exact_cost(problem, jaxrec.synthesize(problem, method="riccati").controller)
-        for cover, split, design in designs(problem, blocks, options):
+        for cover, split, design in designs(name, problem, blocks, options):
             bound = "" if design.bound is None else f" ≤ {design.bound / best:.3f}"
             cell = f"{jaxrec.exact_cost(problem, design.controller) / best:.4f}{bound}"
             table.setdefault((cover, split), []).append(cell if design.converged else f"{cell} (unconverged)")

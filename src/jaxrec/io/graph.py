@@ -38,6 +38,8 @@ class Graph:
 
     def only(self, kept: np.ndarray) -> "Graph":
         """The same nodes, with some of the edges."""
+        if kept.all():
+            return self
         names = ("sources", "targets", "weights", "lines", "mutual")
         edges: dict[str, Any] = {
             name: column[kept] for name in names if (column := getattr(self, name)) is not None

@@ -20,7 +20,8 @@ class Frozen:
             if isinstance(part, Frozen):
                 digest.update(part.digest)
             elif isinstance(part, np.ndarray) and part.dtype != object:
-                digest.update(repr((part.shape, part.dtype.str)).encode() + part.tobytes())
+                digest.update(repr((part.shape, part.dtype.str)).encode())
+                digest.update(np.ascontiguousarray(part))
             else:
                 digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
         self.digest: bytes = digest.digest()
@@ -37,14 +38,17 @@ class Pattern(Frozen):
 
     def __init__(self, size: int, rows: np.ndarray, cols: np.ndarray) -> None:
         self.size = size
-        self._keys = distinct(np.ravel(rows).astype(np.int64) * size + np.ravel(cols))
-        self.rows = (self._keys // size).astype(np.int32)
-        self.cols = (self._keys % size).astype(np.int32)
+        rows, cols = np.ravel(rows), np.ravel(cols)
+        self._keys = np.multiply(rows, size, dtype=np.int64, casting="unsafe") + cols
+        if not np.all(self._keys[1:] > self._keys[:-1]):
+            self._keys = distinct(self._keys)
+            rows, cols = np.divmod(self._keys, size)
+        self.rows, self.cols = rows.astype(np.int32), cols.astype(np.int32)
         super().__init__(size, self._keys)
 
     @classmethod
     def of(cls, matrix: scipy.sparse.sparray) -> "Pattern":
-        entries = matrix.tocoo()
+        entries = matrix.tocoo(copy=False)
         return cls(matrix.shape[0], entries.row, entries.col)
 
     def __len__(self) -> int:

@@ -66,10 +66,11 @@ class Network(eqx.Module):
         self.roster = Roster(range(n) if agents is None else agents, attributes or {})
         if len(self.roster.ids) != n:
             raise InputError(f"There are {len(self.roster.ids)} agent ids for {n} rows. Give one id a row.")
-        matrix = (matrix.T if arrow == "influences" else matrix).tocsr().sorted_indices().tocoo()
-        kept = (matrix.row != matrix.col) & (matrix.data != 0)
-        rows, cols, values = matrix.row[kept], matrix.col[kept], matrix.data[kept]
-        self.edges = Pattern(n, rows, cols)
+        matrix = (matrix.T if arrow == "influences" else matrix).tocsr(copy=True)
+        matrix.sum_duplicates()  # which also sorts each row
+        matrix.data[matrix.tocoo(copy=False).row == matrix.indices] = 0
+        matrix.eliminate_zeros()
+        self.edges, values = Pattern.of(matrix), matrix.data
         self.check_weights(values)
         if normalize == "rows":
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
@@ -147,7 +148,7 @@ def _from_frame(frame: Any, agents: Sequence[Hashable] | None) -> tuple[np.ndarr
     return frame.to_numpy()[:, [place[label] for label in rows]], frame.index.tolist()
 
 
-def _as_sparse(graph: Any) -> scipy.sparse.coo_array:
+def _as_sparse(graph: Any) -> scipy.sparse.csr_array:
     if not is_concrete(graph):
         raise InputError(
             "A graph's edges decide shapes, so they cannot be traced. Build the problem outside jit or grad, "
@@ -155,7 +156,7 @@ def _as_sparse(graph: Any) -> scipy.sparse.coo_array:
         )
     try:
         matrix = graph if scipy.sparse.issparse(graph) else np.asarray(graph)
-        matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float)
+        matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
     except (TypeError, ValueError):
         raise InputError(
             "A network is a square array, a SciPy sparse matrix or a NetworkX graph, "
@@ -167,4 +168,4 @@ def _as_sparse(graph: Any) -> scipy.sparse.coo_array:
         raise InputError(
             f"An adjacency matrix must be square and not empty, but its shape is {matrix.shape}."
         )
-    return scipy.sparse.coo_array(matrix, dtype=float)
+    return scipy.sparse.csr_array(matrix, dtype=float)

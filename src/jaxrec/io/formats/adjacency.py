@@ -52,7 +52,7 @@ def is_adjacency(rows: Rows) -> bool:
         return True
     matrix = square.matrix()
     if square.labels:
-        return square.header is None or (_looks_like_matrix(matrix) and _ask(rows))
+        return _looks_like_matrix(matrix) and (square.header is None or _ask(rows))
     # Ids are neither blank nor fractions.
     if not all(is_number(text) for column in square.cells.columns[:2] for text in column):
         return _looks_like_matrix(matrix)
@@ -96,7 +96,7 @@ def _square(rows: Rows, certain: bool = False) -> _Square | None:
     distinct = len(set(first)) == len(first)
     if (
         extra == 0
-        and len(rows) > 1
+        and len(rows) > 2
         and not is_number(first[0])
         and first[0].lower() not in MISSING - {""}
         and distinct
@@ -123,7 +123,8 @@ def _square(rows: Rows, certain: bool = False) -> _Square | None:
 
 
 def _looks_like_matrix(matrix: np.ndarray) -> bool:
-    return bool(not matrix.diagonal().any() or np.isin(matrix, (0, 1)).all() or (matrix == matrix.T).all())
+    symmetric = len(matrix) > 2 and (matrix == matrix.T).all()
+    return bool(symmetric or not matrix.diagonal().any() or np.isin(matrix, (0, 1)).all())
 
 
 def _digits(name: str) -> str:

@@ -9,10 +9,10 @@ from jaxrec.io.source import Source
 from jaxrec.io.tables.cells import plain_name
 
 _WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "strength")
-_NOT_WEIGHTS = frozenset(
+_RELATIONS = ("relation", "layer", "kind")
+_NOT_WEIGHTS = frozenset(_RELATIONS).union(
     {"id", "key", "label", "type", "time", "timestamp", "ts", "t", "date", "year", "start", "end", "index"}
 )
-_RELATIONS = ("relation", "layer", "kind")
 _LISTED = 12
 
 

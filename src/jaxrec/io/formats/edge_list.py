@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import re
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,12 +12,15 @@ from jaxrec.io.formats.edge_data import refuse_unused, relation_rows, weight_col
 from jaxrec.io.formats.headers import counts_rows, has_header, is_row_number_heading, named_ends
 from jaxrec.io.formats.records import columns_of, named_weights
 from jaxrec.io.graph import Graph, graph_of_ends
+from jaxrec.io.source import Source
 from jaxrec.io.tables.cells import is_number, plain_name, whole_numbers
-from jaxrec.io.tables.rows import Rows
+from jaxrec.io.tables.rows import Rows, read_rows
 
 # NetworkX's commonest dictionary, which is many times faster to match than to parse.
 _ONLY_WEIGHT = re.compile(r"\{'weight': ([0-9.e+-]+)\}")
 _NUMPY_SCALAR = re.compile(r"\bnp\.(?:float|u?int|str_)[0-9]*(?=\()")
+_SHEETS = ("edges", "edge", "edgelist", "links", "ties", "network", "adjacency", "matrix")
+_GEPHI_TYPES = {"directed", "undirected", "mutual"}
 _LONGEST_DICTIONARY = 10_000
 # Seconds since 1970 have been more than this since 1973.
 _EARLIEST_TIME = 1e8
@@ -30,6 +34,15 @@ class Roles:
     target: int
     weight: int | None
     data: dict[str, int]
+
+
+def network_rows(source: Source, text: str | None = None) -> Rows:
+    """The table in a network's file, or in a part of its text."""
+
+    def is_header(fields: Sequence[str]) -> bool:
+        return named_ends(fields) is not None and not any(name[-1].isdigit() for name in fields)
+
+    return read_rows(source, is_header, (source.keys.variable, "network.variable", _SHEETS), text)
 
 
 def find_roles(rows: Rows) -> tuple[Rows, Roles]:
@@ -84,11 +97,7 @@ def edge_graph(rows: Rows, roles: Roles) -> Graph:
     kept = np.ones(len(rows), bool) if kept is None else kept
     for name, column in columns.items():
         # Gephi says of each edge whether it is directed.
-        if plain_name(name) == "type" and {text.lower() for text in column} <= {
-            "directed",
-            "undirected",
-            "mutual",
-        }:
+        if plain_name(name) == "type" and {text.lower() for text in column} <= _GEPHI_TYPES:
             return graph.only(kept).with_directions(
                 np.array([text.lower() == "directed" for text in column])[kept], None
             )
