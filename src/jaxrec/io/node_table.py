@@ -9,13 +9,12 @@ from jaxrec.io.formats.edge_data import listed
 from jaxrec.io.formats.headers import counts_rows, is_row_number_heading
 from jaxrec.io.graph import Graph
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import as_ids, is_number, plain_name, whole_numbers
+from jaxrec.io.tables.cells import TOTALS, as_ids, is_number, plain_name, whole_numbers
 from jaxrec.io.tables.rows import Rows, read_rows, rectangular
 from jaxrec.io.tables.workbook import cell_text
 
 _ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
 _SHEETS = ("nodes", "node", "nodelist", "agents", "vertices", "attributes", "people")
-_TOTALS = ("total", "totals", "sum", "grandtotal", "mean", "average")
 
 
 def table_rows(source: Source, sheet: str | None = None) -> Rows:
@@ -69,7 +68,7 @@ def join_node_table(graph: Graph, source: Source) -> Graph:
         key = _unnamed_id_column(graph, header, body)
     if (
         len(body)
-        and plain_name(last := body.columns[key][-1] or body.columns[0][-1]) in _TOTALS
+        and plain_name(last := body.columns[key][-1] or body.columns[0][-1]) in TOTALS
         and last not in graph.ids
     ):
         source.note(f"skipped the row {last!r} on line {body.lines[-1]}.")

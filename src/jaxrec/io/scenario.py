@@ -30,7 +30,6 @@ BUILT_IN = ("paper", "karate")
 # What a faulty line may have in it, and what to do about that.
 _TOML_REMEDIES = {
     "[“”„‘’]": 'Replace the curly quotation marks by straight ones (").',
-    "\xa0": "Replace the no-break spaces by ordinary ones.",
     r"\\": "Write paths with forward slashes.",
     r"=\s*-?\d+,\d": "Write decimals with a point, as in 0.5.",
     r"=\s*[+-]?\.\d|−": "Write numbers as 0.5 or -0.5.",
@@ -105,7 +104,7 @@ def _locate(source: str | os.PathLike) -> Path:
 
 def _read_toml(source: Source) -> dict[str, Any]:
     try:
-        return tomllib.loads(source.text)
+        return tomllib.loads(source.text.replace("\xa0", " "))
     except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = (

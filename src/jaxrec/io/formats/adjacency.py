@@ -1,17 +1,20 @@
 """Adjacency matrices written as tables, with or without labels, and telling them from edge lists."""
 
+import dataclasses
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrec.errors import InputError
 from jaxrec.io.formats.headers import counts_rows, is_row_number_heading, names_its_ends
 from jaxrec.io.graph import Graph, graph_of_matrix
-from jaxrec.io.tables.cells import MISSING, is_number
+from jaxrec.io.tables.cells import MISSING, TOTALS, is_number, plain_name
 from jaxrec.io.tables.rows import Rows
 
-# A table with more columns than this is no edge list, unless its header says so.
+# A table with more columns than this is taken for a matrix if it could be one.
 _WIDEST_EDGE_LIST = 4
+_SAMPLE = 50
 
 
 class _Square(NamedTuple):
@@ -27,34 +30,30 @@ class _Square(NamedTuple):
             ["" if row == place and text.lower() in MISSING else text for row, text in enumerate(column)]
             for place, column in enumerate(self.cells.columns)
         ]
-        cells = Rows(self.cells.source, columns, self.cells.lines, self.cells.delimiter)
+        cells = dataclasses.replace(self.cells, columns=columns)
         return np.column_stack([cells.numbers(column, blank=0.0) for column in range(len(columns))])
 
 
 def is_adjacency(rows: Rows) -> bool:
-    """Raises where the table could be a matrix or an edge list."""
-    if len(rows.columns) < 2 or names_its_ends(rows):
+    """Raises where the table could be either. A damaged matrix counts as one, so that it is not misread."""
+    width = len(rows.columns)
+    if width < 2 or names_its_ends(rows):
         return False
-    square, width = _square(rows), len(rows.columns)
-    if square is None:
-        body = [text for column in rows.columns[1:] for text in column[1:50]]
-        if (
-            width > _WIDEST_EDGE_LIST
-            and len(rows) > 2
-            and all(map(is_number, body))
-            and body.count("0") > len(body) / 4
-        ):
-            raise _not_square(rows)
-        return False
-    if width > _WIDEST_EDGE_LIST or (
-        square.header and square.labels and set(square.header) == set(square.labels)
-    ):
+    if _label_column(rows) is not None:
         return True
+    square = _square(rows)
+    if width > _WIDEST_EDGE_LIST:
+        body = [text for column in rows.columns[1:] for text in column[1:_SAMPLE]]
+        zeros = sum(bool(text) and not text.strip("0.,") for text in body)
+        return _share_of_numbers(body) > 0.9 and (square is not None or zeros > len(body) / 4)
+    if square is None or _share_of_numbers([text for column in square.cells.columns for text in column]) < 1:
+        return False
     matrix = square.matrix()
-    if square.labels:
-        return _looks_like_matrix(matrix) and (square.header is None or _ask(rows))
+    if square.header and square.labels:
+        numbered = is_row_number_heading(rows.columns[0][0]) and _looks_like_matrix(matrix)
+        return set(square.header) == set(square.labels) or (numbered and _ask(rows))
     # Ids are neither blank nor fractions.
-    if not all(is_number(text) for column in square.cells.columns[:2] for text in column):
+    if square.labels or not all(is_number(text) for column in square.cells.columns[:2] for text in column):
         return _looks_like_matrix(matrix)
     if (matrix[:, :2] % 1).any() and (width > 2 or not matrix.diagonal().any()):
         return True
@@ -65,8 +64,10 @@ def is_adjacency(rows: Rows) -> bool:
 
 
 def read_adjacency(rows: Rows) -> Graph:
-    square = _square(rows, certain=True)
-    if square is None:
+    if (place := _label_column(rows)) is not None:
+        rows = _labels_first(rows, place)
+    square = _square(rows)
+    if square is None or (place is not None and len(rows) != len(rows.columns)):
         raise _not_square(rows)
     header, labels, matrix = square.header, square.labels, square.matrix()
     for names in filter(None, (header, labels)):
@@ -74,15 +75,16 @@ def read_adjacency(rows: Rows) -> Graph:
             if count > 1 or not name:
                 raise rows.error(0, f"the label {name!r} is blank or repeated. Give each agent its own.")
     if header and labels:
-        if set(header) == set(labels):
-            place = {name: column for column, name in enumerate(header)}
-            matrix = matrix[:, [place[name] for name in labels]]
+        spell = str if set(header) == set(labels) else str.casefold
+        column_of = {spell(name): column for column, name in enumerate(header)}
+        unmatched = [name for name in labels if spell(name) not in column_of]
+        if not unmatched and len(column_of) == len(header):
+            matrix = matrix[:, [column_of[spell(name)] for name in labels]]
         elif counts_rows(labels):
             labels = header
-        elif [_digits(name) for name in header] != labels and not counts_rows(
-            [_digits(name) for name in header]
-        ):
-            odd = next(name for name in labels if name not in header)
+        # R turns the heading 7 into X7, and no heading into V7.
+        elif (bare := [name.lstrip("XV") for name in header]) != labels and not counts_rows(bare):
+            odd = (unmatched or labels)[0]
             raise rows.error(
                 labels.index(odd) + 1,
                 f"the row {odd!r} has no column. Label rows and columns with the same agents.",
@@ -91,45 +93,61 @@ def read_adjacency(rows: Rows) -> Graph:
     return graph_of_matrix(rows.source, matrix, labels or header or 0)
 
 
-def _square(rows: Rows, certain: bool = False) -> _Square | None:
+def _label_column(rows: Rows) -> int | None:
+    """The column, among numbers, that repeats most of the names in the first row."""
+    names = {name.casefold() for name in rows.row(0) if name and not is_number(name)}
+    for place, column in enumerate(rows.columns if len(names) > 2 else []):
+        if len(names.intersection(map(str.casefold, column[1 : 2 * len(names)]))) > max(2, len(names) / 2):
+            others = [text for other in rows.columns if other is not column for text in other[1:_SAMPLE]]
+            return place if _share_of_numbers(others) > 0.6 else None
+    return None
+
+
+def _labels_first(rows: Rows, place: int) -> Rows:
+    """The table without its totals, and without any row numbers before the labels."""
+    labels = rows.columns[place]
+    columns = [labels] + [
+        column
+        for position, column in enumerate(rows.columns)
+        if position != place
+        and not (position < place and is_row_number_heading(column[0]) and counts_rows(column[1:]))
+    ]
+    tidy = dataclasses.replace(
+        rows, columns=columns[:-1] if plain_name(columns[-1][0]) in TOTALS else columns
+    )
+    tidy = tidy.without({len(rows) - 1}) if plain_name(labels[-1]) in TOTALS else tidy
+    if (len(tidy), len(tidy.columns)) != (len(rows), len(columns)):
+        rows.source.note("skipped the totals in the last row or column.")
+    return tidy
+
+
+def _square(rows: Rows) -> _Square | None:
+    """The table as a square of cells, if its shape allows that."""
     first, left, extra = rows.row(0), rows.columns[0], len(rows) - len(rows.columns)
-    distinct = len(set(first)) == len(first)
+    corner = (
+        extra == 0 and len(rows) > 2 and not is_number(first[0]) and first[0].lower() not in MISSING - {""}
+    )
+    has_header, has_labels = corner or extra == 1, corner or extra == -1
     if (
-        extra == 0
-        and len(rows) > 2
-        and not is_number(first[0])
-        and first[0].lower() not in MISSING - {""}
-        and distinct
+        abs(extra) > 1
+        or (extra == 1 and len(set(first)) < len(first))
+        or (extra == -1 and any(map(is_number, left)))
     ):
-        has_header = has_labels = True
-        plausible = (
-            set(first[1:]) == set(left[1:])
-            or is_row_number_heading(first[0])
-            or len(rows) > _WIDEST_EDGE_LIST
-        )
-    else:
-        has_header, has_labels = extra == 1, extra == -1
-        plausible = extra == 0 or (has_header and distinct) or (has_labels and not any(map(is_number, left)))
-    if abs(extra) > 1 or not (plausible or certain):
         return None
     columns = [column[has_header:] for column in rows.columns[has_labels:]]
-    numeric = all(is_number(text) or text.lower() in MISSING for column in columns for text in set(column))
-    if not columns or not columns[0] or not (numeric or certain or len(columns) > 2 * _WIDEST_EDGE_LIST):
-        return None
-    cells = Rows(rows.source, columns, rows.lines[has_header:], rows.delimiter)
+    cells = dataclasses.replace(rows, columns=columns, lines=rows.lines[has_header:])
     return _Square(
         cells, first[has_labels:] if has_header else None, left[has_header:] if has_labels else None
     )
 
 
+def _share_of_numbers(texts: list[str]) -> float:
+    return sum(is_number(text) or text.lower() in MISSING for text in texts) / max(len(texts), 1)
+
+
 def _looks_like_matrix(matrix: np.ndarray) -> bool:
     symmetric = len(matrix) > 2 and (matrix == matrix.T).all()
     return bool(symmetric or not matrix.diagonal().any() or np.isin(matrix, (0, 1)).all())
-
-
-def _digits(name: str) -> str:
-    """R turns the heading 7 into X7, and no heading into V7."""
-    return name.lstrip("XV")
 
 
 def _ask(rows: Rows) -> bool:
@@ -139,8 +157,8 @@ def _ask(rows: Rows) -> bool:
     )
 
 
-def _not_square(rows: Rows) -> Exception:
+def _not_square(rows: Rows) -> InputError:
     return rows.source.error(
         f"this looks like an adjacency matrix, but has {len(rows):,} rows and {len(rows.columns):,} columns. "
-        'Give each agent a row and a column, or set network.format = "edge-list".'
+        'Give each agent a row and a column and nothing else, or set network.format = "edge-list".'
     )

@@ -49,6 +49,13 @@ def find_roles(rows: Rows) -> tuple[Rows, Roles]:
     """The rows below any header, and what each column is."""
     if len(rows.columns) < 2:
         raise rows.error(0, "an edge needs two ids. Write one edge a line, as 'a b' or 'a,b,weight'.")
+    first = rows.row(0)
+    if (
+        rows.source.keys.header is not False
+        and not named_ends(first)
+        and "weight" in map(plain_name, first[:2])
+    ):
+        raise rows.error(0, "the header does not name both ends of an edge. Call them source and target.")
     if not has_header(rows):
         return rows, _unnamed_roles(rows)
     header, body, note = rows.row(0), rows.body(), rows.source.note

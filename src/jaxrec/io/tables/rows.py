@@ -101,7 +101,8 @@ class Rows:
                 f"the comma in {texts[row]!r} could mark decimals or thousands. "
                 'Set network.decimal to "comma" or "point".',
             )
-        return self.error(row, f"{texts[row][:60]!r} is not a weight. Write a number such as 0.5.")
+        fault = f"{texts[row][:60]!r} is not a number" if texts[row] else "a number is missing"
+        return self.error(row, f"{fault}. Write one such as 0.5.")
 
 
 def read_rows(

@@ -37,6 +37,9 @@ def sheet_records(
         named = [sheet for sheet in book.worksheets if plain_name(sheet.title) in wanted]
         sheets = {sheet.title: _cells(source, sheet) for sheet in named or book.worksheets}
     filled = {title: rows for title, rows in sheets.items() if rows}
+    if name is None and len(filled) > 1:
+        # A sheet of one column holds remarks.
+        filled = {title: rows for title, rows in filled.items() if max(map(len, rows.values())) > 1} or filled
     if not filled:
         raise source.error("there are no rows of data. Check that it is the right file and sheet.")
     if len(filled) > 1 or (name is not None and not named):
