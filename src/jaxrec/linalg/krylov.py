@@ -1,6 +1,7 @@
 """Large linear systems, solved from matrix-vector products alone."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,12 @@ Operator = Callable[[Array], Array]
 
 # A restart from the true residual mends a breakdown, and what the recurrences lost to rounding.
 _PASSES = 4
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def spread_shift(least: Any, greatest: Any, step: Any) -> Any:
+    """Shifts that cover the range evenly, on a logarithmic scale, at whichever step they stop."""
+    return least * (greatest / least) ** ((0.5 + step * _GOLDEN_RATIO) % 1)
 
 
 def conjugate_gradients(

@@ -24,7 +24,7 @@ def exact_totals(
 ) -> tuple[Float[Array, "n m"], dict[str, Float[Array, ""]]]:
     """The opinions at the horizon, and the six terms of the cost summed up to it. Not differentiable."""
     F, start = _homogeneous(problem, controller)
-    transition, moments = _propagate(F, start, horizon)
+    transition, moments = propagate(F, start, horizon)
     size, cost = problem.states, problem.cost
     z = jnp.eye(size, size + 1)
     w = -jnp.column_stack([controller.gain + controller.cross.dense(), controller.offset])
@@ -51,7 +51,7 @@ def exact_opinions(
 ) -> Float[Array, "samples n m"]:
     """The opinions at evenly spaced times, both ends included."""
     F, start = _homogeneous(problem, controller)
-    transition, _ = _propagate(F, start, horizon / (samples - 1))
+    transition, _ = propagate(F, start, horizon / (samples - 1))
     _, states = jax.lax.scan(lambda state, _: (transition @ state, state), start, length=samples)
     return states[:, :-1].reshape(samples, *problem.initial.shape)
 
@@ -62,7 +62,8 @@ def _homogeneous(problem: Problem, controller: Controller) -> tuple[Array, Array
     return F, jnp.append(problem.initial.ravel(), 1)
 
 
-def _propagate(F: Array, start: Array, time: Array) -> tuple[Array, Array]:
+def propagate(F: Array, start: Array, time: Array) -> tuple[Array, Array]:
+    """The transition matrix of ξ̇ = F ξ over this time, and the moments of the path from `start`."""
     needed = jnp.ceil(jnp.log2(jnp.abs(F).sum(1).max() * time / _SHORT))
     doublings = jnp.where(needed <= _MOST_DOUBLINGS, jnp.maximum(needed, 0), 0).astype(int)
     interval = jnp.where(needed <= _MOST_DOUBLINGS, time / 2.0**doublings, jnp.nan)

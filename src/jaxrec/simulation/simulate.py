@@ -12,11 +12,13 @@ from jaxrec._tracing import is_concrete
 from jaxrec.errors import ConvergenceError, InputError
 from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS
+from jaxrec.model.dynamics import DENSE_STATES
 from jaxrec.model.problem import Problem
 from jaxrec.simulation import options
-from jaxrec.simulation.integrate import Integrator, is_stiff
+from jaxrec.simulation.integrate import Integrator, Samples, is_stiff
 from jaxrec.simulation.loop import ClosedLoop, Policy
 from jaxrec.simulation.noise import NoisyIntegrator
+from jaxrec.simulation.projection import projected_samples
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.synthesis.design import Status
 
@@ -81,6 +83,10 @@ def simulate(
     loop = _close(problem, policy, limits, start)
     if solver == "auto" and is_concrete(stiff := is_stiff(loop, end)):
         solver = "implicit" if stiff else "explicit"
+        if stiff and loop.is_affine and problem.states > DENSE_STATES and is_concrete(loop, start, end):
+            found = projected_samples(loop, start, float(end), int(samples), float(tolerance))
+            if found is not None:
+                return _reported(_with_outputs(found, loop, end, True, False), "use solver = 'implicit'")
     integrator = Integrator(solver, float(tolerance), int(max_steps))
     trajectory = _trajectory(integrator, loop, start, end, int(samples))
     return _reported(trajectory, "raise max_steps or use solver = 'implicit'")
@@ -97,15 +103,21 @@ def _trajectory(
         valid &= jnp.all(loop.limits[0] <= loop.limits[1])
     result = integrator(loop, initial, jnp.where(valid, horizon, 0), samples)
     result = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if x.ndim else x, result)
+    noisy = isinstance(integrator, NoisyIntegrator) and integrator.intensity.any()
+    return _with_outputs(result, loop, horizon, valid, noisy)
+
+
+@eqx.filter_jit
+def _with_outputs(
+    result: Samples, loop: ClosedLoop, horizon: Array, valid: ArrayLike, noisy: ArrayLike
+) -> Trajectory:
     shown, clipped = jax.lax.map(lambda z: (loop.recommend(z), loop.saturates(z)), result.opinions)
     saturated = result.saturated | clipped.any()
-    linear = ~saturated & isinstance(loop.policy, Controller)
-    if isinstance(integrator, NoisyIntegrator):
-        linear &= ~integrator.intensity.any()
+    linear = ~saturated & isinstance(loop.policy, Controller) & jnp.logical_not(noisy)
     energy, *costs = result.integrals.T
     status = jnp.where(loop.settles, Status.SUCCESS.value, Status.UNSOLVED.value)
     return Trajectory(
-        horizon * jnp.linspace(0, 1, samples),
+        horizon * jnp.linspace(0, 1, len(shown)),
         result.opinions,
         shown,
         jnp.where(loop.settles, energy, jnp.nan),

@@ -22,7 +22,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError, JaxrecWarning
-from jaxrec.linalg.krylov import solve_sparse
+from jaxrec.linalg.krylov import solve_sparse, spread_shift
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model import arguments
 from jaxrec.model.controller import Controller
@@ -39,8 +39,6 @@ _TAIL = 1e-7
 _LEFT_OF_A_MODE = 1e-4
 _DIVERGED = 1e16
 _ROUGHEST = 1e-3
-# Its multiples, modulo one, spread evenly however early they stop.
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class CostEstimate(eqx.Module):
@@ -184,17 +182,17 @@ class _Loop(eqx.Module):
 
         @jax.checkpoint
         def step(state: tuple) -> tuple:
-            x, total, place, _ = state
-            shift = slowest * (fastest / slowest) ** place
+            x, total, steps, _ = state
+            shift = spread_shift(slowest, fastest, steps)
             # Errors count against the whole probe, so what is left of it needs ever fewer digits.
             tolerance = jax.lax.stop_gradient(
                 jnp.fmin(accuracy * jnp.sqrt(jnp.fmax(size / jnp.vdot(x, x), 1)), _ROUGHEST)
             )
             y = solve_sparse(partial(self.shifted, shift), x, shift + damping, tolerance=tolerance)
             x, total = x - 2 * shift * y, total + 2 * shift * self.stage_cost(y)
-            return x, total, (place + _GOLDEN_RATIO) % 1, finished(x, total)
+            return x, total, steps + 1, finished(x, total)
 
-        state = start, jnp.zeros((), start.dtype), jnp.full((), 0.5, start.dtype), jnp.array(False)
+        state = start, jnp.zeros((), start.dtype), jnp.zeros((), start.dtype), jnp.array(False)
         # Unlike JAX's own loop, this one can be differentiated in reverse.
         x, total, _, done = while_loop(unfinished, step, state, max_steps=_MAX_STEPS, kind="bounded", base=10)
         return jnp.where(jnp.vdot(x, x) > _DIVERGED * size, jnp.inf, total), done

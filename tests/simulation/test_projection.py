@@ -1,0 +1,28 @@
+import networkx as nx
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+import jaxrec
+from jaxrec.simulation import simulate as module
+from jaxrec.simulation.propagator import exact_totals
+from tests.support import GENERAL_COUPLING, assert_close, cost_matrix, printed
+
+
+def test_a_stiff_directed_network_with_hubs_needs_no_steps(monkeypatch):
+    monkeypatch.setattr(module, "DENSE_STATES", 100)
+    monkeypatch.delattr(module, "Integrator")
+    rng, ties = np.random.default_rng(0), nx.to_numpy_array(nx.barabasi_albert_graph(120, 2, seed=0))
+    problem = jaxrec.Problem(
+        ties * rng.lognormal(1, 2.5, ties.shape), coupling=GENERAL_COUPLING, groups=np.arange(120) // 3
+    )
+    K = scipy.sparse.diags_array(rng.lognormal(0, 2, 240))
+    controller = jaxrec.Controller.from_gain(problem, K, rng.normal(size=240))
+    run = jaxrec.simulate(problem, controller, horizon=30.0, samples=31)
+    away = np.ravel(problem.initial - run.equilibrium)
+    expected = np.ravel(run.equilibrium) + scipy.linalg.expm(printed(problem).A - K.toarray()) @ away
+    assert run.converged and run.linear and run.steps < 120
+    assert_close(np.ravel(run.opinions[1]), expected, 1e-7)
+    assert_close(run.energy[-1], away @ cost_matrix(printed(problem), K.toarray()) @ away, 1e-7)
+    for term, total in exact_totals(problem, controller, 30.0)[1].items():
+        assert_close(run.costs[term][-1], total, 1e-7)
