@@ -45,6 +45,7 @@ def test_a_table_may_use_another_case_or_the_files_own_numbers(read, table):
         ("id,x\n1,1\n2,1\n1,2", "line 4: agent 1 is also on line 2.*network.opinions"),
         ("0,a\n1,b\n2,c", "lack a header"),
         ("id,x,x\n0,1,1\n1,1,1\n2,1,1", "2 columns are called 'x'"),
+        (pd.DataFrame({"name": [2, 0, 1], "x": [0.2, 0, 0.1]}), "row numbers or 'name'"),
         (",who,x\n0,1,5\n1,2,6\n2,0,7", "network.id"),
     ],
 )
@@ -63,6 +64,17 @@ def test_long_opinions_are_averaged_like_pandas(read):
     network, _ = read(EDGES, opinions=long)
     for topic, means in long.pivot_table("value", "agent", "topic").items():
         np.testing.assert_allclose(network.roster.attributes[topic], means[:3])
+
+
+@pytest.mark.parametrize("header", ["id,agent,time,value", ",person,time,value"])
+def test_row_numbers_are_not_taken_for_agents(read, header):
+    network, _ = read(EDGES, opinions=f"{header}\n0,2,1,0.3\n1,1,1,0.2\n2,0,1,0.1\n3,0,2,0.1")
+    assert network.roster.attributes == {"value": (0.1, 0.2, 0.3)}
+
+
+def test_each_column_shows_its_own_decimal_mark(read):
+    network, _ = read(EDGES, "id\ttopics\tx\tg\n0\t1,2\t1.000\tNA\n1\t2\t0.250\ta\n2\t3\t-1.000\tb")
+    assert network.roster.attributes["x"] == (1, 0.25, -1) and network.roster.attributes["g"][0] is None
 
 
 def test_categories_become_beliefs_and_groups(tmp_path):

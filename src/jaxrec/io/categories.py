@@ -1,5 +1,6 @@
 """Categories of opinion, such as party labels, as the numbers that the user gives them."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -36,4 +37,4 @@ def scored(
 
 
 def _folded(value: Any) -> str:
-    return str(value).strip().casefold()
+    return re.sub(r"(?<=[0-9])\.0+$", "", str(value).strip().casefold())

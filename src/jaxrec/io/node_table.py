@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jaxrec.io.formats.edge_data import listed
-from jaxrec.io.formats.headers import counts_rows, is_row_number_heading
+from jaxrec.io.formats.headers import is_row_number_heading
 from jaxrec.io.graph import Graph
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import TOTALS, as_ids, is_number, plain_name, whole_numbers
+from jaxrec.io.tables.cells import TOTALS, as_ids, counts_rows, is_number, plain_name, whole_numbers
 from jaxrec.io.tables.rows import Rows, read_rows, rectangular
 from jaxrec.io.tables.workbook import cell_text
 
@@ -36,12 +36,13 @@ def table_rows(source: Source, sheet: str | None = None) -> Rows:
         *_ID_NAMES,
         plain_name(source.keys.id or "id"),
     }
-    header = (frame.index.name or ("" if named else "id"), *frame.columns)
+    default = "index" if counts_rows(list(map(str, frame.index))) else "id"
+    header = (frame.index.name or ("" if named else default), *frame.columns)
     records = [tuple(map(cell_text, row)) for row in (header, *frame.itertuples(name=None))]
     return rectangular(source, records, list(range(len(records))), None)
 
 
-def id_column(rows: Rows) -> int:
+def _id_column(rows: Rows) -> int:
     """The column that the user named, or one called `id` or the like, or the first but for row numbers."""
     header, wanted = rows.row(0), rows.source.keys.id
     names = [plain_name(name) for name in header]
@@ -56,7 +57,7 @@ def id_column(rows: Rows) -> int:
 def join_node_table(graph: Graph, source: Source) -> Graph:
     """The graph with the table's columns. Agents that only the table lists join it without edges."""
     rows = table_rows(source, source.keys.sheet)
-    header, body, key = rows.row(0), rows.body(), id_column(rows)
+    header, body, key = rows.row(0), rows.body(), _id_column(rows)
     for name, count in Counter(filter(None, header)).items():
         if count > 1:
             raise rows.error(0, f"{count} columns are called {name!r}. Start with a row of distinct names.")
@@ -120,14 +121,15 @@ def plain_ids(column: list[str]) -> list[str]:
 
 def _unnamed_id_column(graph: Graph, header: list[str], body: Rows) -> int:
     known = set(graph.ids)
-    holding = [place for place, column in enumerate(body.columns[:2]) if known <= set(plain_ids(column))]
-    numbered = len(header) > 2 and is_row_number_heading(header[0]) and counts_rows(body.columns[0])
-    if holding == [0, 1] and numbered and body.columns[0] != body.columns[1]:
+    holding = [place for place, column in enumerate(body.columns) if known <= set(plain_ids(column))]
+    numbered = is_row_number_heading(header[0]) and counts_rows(body.columns[0])
+    rivals = [place for place in holding if plain_ids(body.columns[place]) != body.columns[0]]
+    if numbered and 0 in holding and rivals:
         raise body.source.error(
-            f"the ids could be its first column or {header[1]!r}. Call their column id, "
+            f"the ids could be its row numbers or {header[rivals[0]]!r}. Call their column id, "
             "or name it in network.id."
         )
-    key = holding[0] if holding and (holding[0] == 0 or numbered) else 0
+    key = holding[0] if holding and numbered else 0
     body.source.note(f"took column {key + 1}, {header[key]!r}, as the ids. To use another, set network.id.")
     return key
 

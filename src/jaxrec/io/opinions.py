@@ -4,27 +4,14 @@ import dataclasses
 
 import numpy as np
 
+from jaxrec.io.formats.headers import is_row_number_heading
 from jaxrec.io.graph import Graph
-from jaxrec.io.node_table import id_column, match_agents, plain_ids, table_rows
+from jaxrec.io.node_table import match_agents, plain_ids, table_rows
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import MISSING, is_number, plain_name
+from jaxrec.io.tables.cells import MISSING, TIMES, are_unix_times, is_number, plain_name
 from jaxrec.io.tables.rows import Rows
 
-_TIMES = (
-    "time",
-    "t",
-    "timestamp",
-    "date",
-    "datetime",
-    "day",
-    "week",
-    "month",
-    "year",
-    "step",
-    "wave",
-    "round",
-    "period",
-)
+_AGENT_NAMES = ("agent", "agentid", "user", "userid", "node", "nodeid", "person", "id")
 
 
 def join_opinions(graph: Graph, source: Source) -> tuple[Graph, list[str]]:
@@ -62,12 +49,25 @@ def _layout(rows: Rows) -> tuple[Rows, int, dict[int, str]]:
         if len(header) not in (2, 3):
             raise rows.error(0, "expected an agent, a time and a value. For other columns, add a header.")
         return rows, 0, {len(header) - 1: "opinion"}
-    body, key = rows.body(), id_column(rows)
+    body, plain = rows.body(), [plain_name(name) for name in header]
+    usable = [
+        column
+        for column, name in enumerate(plain)
+        if name not in TIMES and not (name != "id" and is_row_number_heading(name))
+    ]
+    named = [
+        plain.index(name)
+        for name in (plain_name(rows.source.keys.id or "agent"), *_AGENT_NAMES)
+        if name in plain
+    ]
+    key = (named or usable or [0])[0]
+    if not named:
+        rows.source.note(f"took {header[key]!r} as the agents. To use another column, call it agent.")
     names = {
-        column: name
-        for column, name in enumerate(header)
-        if column != key and name not in ("", "#") and plain_name(name) not in _TIMES
-        if plain_name(name) == "topic" or any(map(is_number, body.columns[column][:1000]))
+        column: header[column]
+        for column in usable
+        if column != key and plain[column] != "id" and not are_unix_times(body.columns[column])
+        if plain[column] == "topic" or any(map(is_number, body.columns[column][:1000]))
     }
     if not any(plain_name(name) != "topic" for name in names.values()):
         raise rows.error(0, "no column holds opinions as numbers. Give the columns agent, time and value.")

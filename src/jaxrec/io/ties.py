@@ -35,7 +35,13 @@ class Ties:
 def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
     source, keys, n = graph.source, graph.source.keys, len(graph.ids)
     if keys.weight is False:
-        graph = dataclasses.replace(graph, weights=(graph.weights != 0).astype(float))
+        signs = np.sign(graph.weights) if keys.negative == "drop" else graph.weights != 0
+        graph = dataclasses.replace(graph, weights=signs.astype(float))
+        if keys.negative != "drop":
+            source.note(
+                "every listed edge is a tie of weight 1, even a hostile one. If some are, "
+                'set network.negative = "drop".'
+            )
     _refuse(
         graph, ~np.isfinite(graph.weights), "not finite", "Give these edges finite weights, or remove them."
     )

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrec.errors import InputError
-from jaxrec.io.formats.headers import counts_rows, is_row_number_heading, names_its_ends
+from jaxrec.io.formats.headers import is_row_number_heading, names_its_ends
 from jaxrec.io.graph import Graph, graph_of_matrix
-from jaxrec.io.tables.cells import MISSING, TOTALS, is_number, plain_name
+from jaxrec.io.tables.cells import MISSING, TOTALS, counts_rows, is_number, plain_name
 from jaxrec.io.tables.rows import Rows
 
 # A table with more columns than this is taken for a matrix if it could be one.
 _WIDEST_EDGE_LIST = 4
 _SAMPLE = 50
+_TRUTH = {"true": "1", "false": "0"}
 
 
 class _Square(NamedTuple):
@@ -32,6 +33,16 @@ class _Square(NamedTuple):
         ]
         cells = dataclasses.replace(self.cells, columns=columns)
         return np.column_stack([cells.numbers(column, blank=0.0) for column in range(len(columns))])
+
+
+def with_truth_as_numbers(rows: Rows) -> Rows:
+    """A table that is mostly True and False, as pandas and R write one, with ones and zeros instead."""
+    sample = [text.lower() for column in rows.columns[1:] for text in column[1:_SAMPLE]]
+    if len(rows.columns) < 3 or sum(text in _TRUTH for text in sample) <= 0.8 * len(sample):
+        return rows
+    return dataclasses.replace(
+        rows, columns=[[_TRUTH.get(text.lower(), text) for text in column] for column in rows.columns]
+    )
 
 
 def is_adjacency(rows: Rows) -> bool:
@@ -55,7 +66,9 @@ def is_adjacency(rows: Rows) -> bool:
     # Ids are neither blank nor fractions.
     if square.labels or not all(is_number(text) for column in square.cells.columns[:2] for text in column):
         return _looks_like_matrix(matrix)
-    if (matrix[:, :2] % 1).any() and (width > 2 or not matrix.diagonal().any()):
+    if (matrix[:, :2] % 1).any() and (
+        width > 2 or np.count_nonzero(matrix % 1) > 1 or not matrix.diagonal().any()
+    ):
         return True
     if width == _WIDEST_EDGE_LIST:
         return _looks_like_matrix(matrix) or (matrix[:, -1].min() < 1e8 and _ask(rows))
@@ -75,7 +88,7 @@ def read_adjacency(rows: Rows) -> Graph:
             if count > 1 or not name:
                 raise rows.error(0, f"the label {name!r} is blank or repeated. Give each agent its own.")
     if header and labels:
-        spell = str if set(header) == set(labels) else str.casefold
+        spell = str if set(header) == set(labels) else plain_name
         column_of = {spell(name): column for column, name in enumerate(header)}
         unmatched = [name for name in labels if spell(name) not in column_of]
         if not unmatched and len(column_of) == len(header):
@@ -95,9 +108,9 @@ def read_adjacency(rows: Rows) -> Graph:
 
 def _label_column(rows: Rows) -> int | None:
     """The column, among numbers, that repeats most of the names in the first row."""
-    names = {name.casefold() for name in rows.row(0) if name and not is_number(name)}
+    names = {plain_name(name) for name in rows.row(0) if not is_number(name)} - {""}
     for place, column in enumerate(rows.columns if len(names) > 2 else []):
-        if len(names.intersection(map(str.casefold, column[1 : 2 * len(names)]))) > max(2, len(names) / 2):
+        if len(names.intersection(map(plain_name, column[1 : 2 * len(names)]))) > max(2, len(names) / 2):
             others = [text for other in rows.columns if other is not column for text in other[1:_SAMPLE]]
             return place if _share_of_numbers(others) > 0.6 else None
     return None
@@ -127,6 +140,14 @@ def _square(rows: Rows) -> _Square | None:
     corner = (
         extra == 0 and len(rows) > 2 and not is_number(first[0]) and first[0].lower() not in MISSING - {""}
     )
+    if extra == 0 and len(rows) > 3 and not corner and first[1:] == left[1:] and counts_rows(first):
+        if rows.source.keys.header is None:
+            raise rows.error(
+                0,
+                "this row and the first column could be labels or weights. "
+                "Set network.header to true or false.",
+            )
+        corner = rows.source.keys.header
     has_header, has_labels = corner or extra == 1, corner or extra == -1
     if (
         abs(extra) > 1

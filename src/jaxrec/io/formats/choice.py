@@ -34,7 +34,20 @@ _OPENINGS = {
 _SUFFIXES = {".gml": "gml", ".graphml": "graphml", ".gexf": "gexf", ".paj": "pajek", ".mtx": "matrix-market"}
 _SUFFIXES |= {".mat": "matlab", ".npz": "numpy", ".npy": "numpy"}
 # Some of these would pass for edge lists, and be misread.
-_UNREAD = (".adjlist", ".dl", ".dot", ".gv", ".gdf", ".json", ".ods", ".parquet", ".rdata", ".rds", ".xls")
+_UNREAD = (
+    ".adjlist",
+    ".dl",
+    ".dot",
+    ".gv",
+    ".gdf",
+    ".json",
+    ".lgl",
+    ".ods",
+    ".parquet",
+    ".rdata",
+    ".rds",
+    ".xls",
+)
 _PICKLES = (".pkl", ".pickle", ".gpickle", ".pt")
 _REMEDY = "Export the network as an edge list or GraphML, or load it yourself and pass it to jaxrec.Network."
 
@@ -67,6 +80,8 @@ def _format_of(source: Source) -> str | None:
     if _SUFFIXES.get(source.suffix) in ("matlab", "numpy") and b"\0" in source.data:
         return _SUFFIXES[source.suffix]
     opening = source.text[:5000]
+    if re.search(r"^# (Created by Octave|type: .*matrix)", opening, re.MULTILINE):
+        raise source.error("this is Octave's text format. Save it again with: save -v7 network.mat")
     for name, pattern in _OPENINGS.items():
         if re.search(pattern, opening, re.IGNORECASE | re.MULTILINE):
             return name

@@ -6,23 +6,35 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import plain_name
+from jaxrec.io.tables.cells import TIMES, are_unix_times, is_number, plain_name
 
 _WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "strength")
 _RELATIONS = ("relation", "layer", "kind")
-_NOT_WEIGHTS = frozenset(_RELATIONS).union(
-    {"id", "key", "label", "type", "time", "timestamp", "ts", "t", "date", "year", "start", "end", "index"}
+_NOT_WEIGHTS = (
+    *_RELATIONS,
+    *TIMES,
+    "id",
+    "edgeid",
+    "key",
+    "label",
+    "type",
+    "start",
+    "end",
+    "index",
+    "unnamed0",
 )
 _LISTED = 12
 
 
-def weight_column(source: Source, names: Sequence[str], numeric: Collection[str], guess: bool) -> str | None:
+def weight_column(source: Source, columns: Mapping[str, Sequence[str]], guess: bool) -> str | None:
     """The name of the column that holds the weights, if any. The others are named in a note.
 
     Args:
         guess: whether a lone numeric column is the weight, whatever its name.
     """
-    wanted, by_name = source.keys.weight, {plain_name(name): name for name in reversed(names)}
+    names = list(columns)
+    wanted, by_name = wanted_weight(source), {plain_name(name): name for name in reversed(names)}
+    numeric = [name for name in names if any(map(is_number, columns[name][:1000]))]
     if wanted is False:
         return None
     if wanted is not None:
@@ -33,7 +45,11 @@ def weight_column(source: Source, names: Sequence[str], numeric: Collection[str]
                 "Name one of these, or set it to false."
             )
         return str(wanted) if str(wanted) in names else by_name[plain_name(str(wanted))]
-    candidates = [name for name in names if name in numeric and plain_name(name) not in _NOT_WEIGHTS]
+    candidates = [
+        name
+        for name in names
+        if name in numeric and plain_name(name) not in _NOT_WEIGHTS and not are_unix_times(columns[name])
+    ]
     usual = [by_name[name] for name in _WEIGHTS if by_name.get(name) in candidates]
     chosen = by_name.get("weight") or next(
         iter(usual or (candidates if guess and len(candidates) == 1 else [])), None
@@ -43,6 +59,11 @@ def weight_column(source: Source, names: Sequence[str], numeric: Collection[str]
     if unused := [name for name in names if name != chosen and name in numeric and plain_name(name) != "id"]:
         source.note(f"did not use the edges' {listed(unused)}. To weight by one, name it in network.weight.")
     return chosen
+
+
+def wanted_weight(source: Source) -> bool | int | str | None:
+    """`network.weight`, except that unwanted weights are still read to drop the negative ones."""
+    return None if source.keys.weight is False and source.keys.negative == "drop" else source.keys.weight
 
 
 def relation_rows(source: Source, columns: Mapping[str, Sequence[str]]) -> np.ndarray | None:

@@ -8,22 +8,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrec.io.formats.edge_data import refuse_unused, relation_rows, weight_column
-from jaxrec.io.formats.headers import counts_rows, has_header, is_row_number_heading, named_ends
+from jaxrec.io.formats.edge_data import refuse_unused, relation_rows, wanted_weight, weight_column
+from jaxrec.io.formats.headers import has_header, is_row_number_heading, named_ends
 from jaxrec.io.formats.records import columns_of, named_weights
 from jaxrec.io.graph import Graph, graph_of_ends
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import is_number, plain_name, whole_numbers
+from jaxrec.io.tables.cells import are_unix_times, counts_rows, is_number, plain_name, whole_numbers
 from jaxrec.io.tables.rows import Rows, read_rows
 
 # NetworkX's commonest dictionary, which is many times faster to match than to parse.
 _ONLY_WEIGHT = re.compile(r"\{'weight': ([0-9.e+-]+)\}")
 _NUMPY_SCALAR = re.compile(r"\bnp\.(?:float|u?int|str_)[0-9]*(?=\()")
 _SHEETS = ("edges", "edge", "edgelist", "links", "ties", "network", "adjacency", "matrix")
-_GEPHI_TYPES = {"directed", "undirected", "mutual"}
+_GEPHI_TYPES = {"directed", "undirected", "mutual", ""}
 _LONGEST_DICTIONARY = 10_000
-# Seconds since 1970 have been more than this since 1973.
-_EARLIEST_TIME = 1e8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +65,12 @@ def find_roles(rows: Rows) -> tuple[Rows, Roles]:
         and (header[0] in ("", "#") or counts_rows(body.columns[0]))
     )
     ends = named_ends(header) or (int(numbered), numbered + 1)
+    if not named_ends(header) and numbered and not is_number(body.columns[0][0]):
+        raise rows.error(
+            0,
+            "the rows have names, as in a matrix, but the table is not square. For an edge list, "
+            "call the columns of the ends source and target.",
+        )
     if not named_ends(header):
         note(f"took the first row as a header, with edges from {header[ends[0]]!r} to {header[ends[1]]!r}.")
     others = [column for column in range(numbered, len(header)) if column not in ends]
@@ -75,8 +79,9 @@ def find_roles(rows: Rows) -> tuple[Rows, Roles]:
         return body, Roles(*ends, _numbered_weight(rows, others), data)
     if _dictionaries(body):
         return body, Roles(*ends, None, data)
-    numeric = [name for name, column in data.items() if any(map(is_number, body.columns[column][:1000]))]
-    name = weight_column(rows.source, list(data), numeric, guess=len(data) == 1)
+    name = weight_column(
+        rows.source, {name: body.columns[column] for name, column in data.items()}, guess=len(data) == 1
+    )
     return body, Roles(*ends, None if name is None else data[name], data)
 
 
@@ -106,14 +111,14 @@ def edge_graph(rows: Rows, roles: Roles) -> Graph:
         # Gephi says of each edge whether it is directed.
         if plain_name(name) == "type" and {text.lower() for text in column} <= _GEPHI_TYPES:
             return graph.only(kept).with_directions(
-                np.array([text.lower() == "directed" for text in column])[kept], None
+                np.array([text.lower() in ("directed", "") for text in column])[kept], None
             )
     return graph.only(kept)
 
 
 def _unnamed_roles(rows: Rows) -> Roles:
     source, width = rows.source, len(rows.columns)
-    first, wanted = rows.row(0), source.keys.weight
+    first, wanted = rows.row(0), wanted_weight(source)
     if source.keys.header is None and len(rows) > 1:
         below = {*rows.columns[0][1:], *rows.columns[1][1:]}
         if not any(is_number(end) or end in below for end in first[:2]):
@@ -127,7 +132,7 @@ def _unnamed_roles(rows: Rows) -> Roles:
     weight = _numbered_weight(rows, others) if wanted else None
     if wanted is None and others:
         weight = others[0]
-        if all(text.isdecimal() and float(text) > _EARLIEST_TIME for text in rows.columns[weight]):
+        if are_unix_times(rows.columns[weight]):
             source.note(
                 f"took column {weight + 1} for times. If it holds weights, set network.weight = {weight + 1}."
             )

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from jaxrec.io.tables.cells import is_number, plain_name
+from jaxrec.io.tables.cells import counts_rows, is_number, plain_name
 from jaxrec.io.tables.rows import Rows
 
 _END_NAMES = (
@@ -50,13 +50,13 @@ def has_header(rows: Rows) -> bool:
         len(rows) > 1 and bool(name) and not is_number(name) and all(map(is_number, column[1:1000]))
         for name, column in zip(first, rows.columns, strict=True)
     ]
-    return all(above_numbers[:2]) or (any(above_numbers[2:]) and not any(map(is_number, first)))
-
-
-def counts_rows(column: Sequence[str]) -> bool:
-    """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..."""
-    start = int(column[0] == "1") if column else 0
-    return all(text == str(number) for number, text in enumerate(column, start))
+    ids = {*rows.columns[0][1:], *rows.columns[1][1:]}
+    # pandas numbers the columns that have no names.
+    if counts_rows(first) and len(ids) > 1 and not any(map(is_number, ids)):
+        return True
+    return all(above_numbers[:2]) or (
+        any(above_numbers[2:]) and not any(map(is_number, first)) and ids.isdisjoint(first[:2])
+    )
 
 
 def is_row_number_heading(name: str) -> bool:

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxrec.errors import InputError
 from jaxrec.io.formats.edge_list import find_roles, network_rows
-from jaxrec.io.formats.headers import counts_rows
 from jaxrec.io.graph import Graph
 from jaxrec.io.source import Source
+from jaxrec.io.tables.cells import counts_rows
 
 # The layout is understood from the first characters. The rest goes in pieces that stay in the cache.
 _HEAD, _PIECE = 20_000, 200_000

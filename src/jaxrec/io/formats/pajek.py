@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -109,11 +110,12 @@ def _chosen_network(source: Source, sections: list[_Section]) -> tuple[_Section,
 def _relations(source: Source, sections: list[_Section], count: int) -> dict[str, list[Tie]]:
     """Sections without a number are one relation, until a kind of section comes again."""
     by_number: dict[str, list[Tie]] = {}
-    names, seen = {}, []
+    names = {}
+    seen: Counter[str] = Counter()
     for section in sections:
         stated = _RELATION.match(section.argument)
-        seen += [] if stated or not section.rows else [section.kind]
-        number = stated[1] if stated else str(max(seen.count(section.kind), 1))
+        seen[section.kind] += not stated and bool(section.rows)
+        number = stated[1] if stated else str(max(seen[section.kind], 1))
         if stated and stated[2].strip():
             names[number] = stated[2].strip()
         for row, (line, fields) in enumerate(section.rows, 1):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrec.io.formats.edge_data import relation_rows, weight_column
 from jaxrec.io.graph import Graph, graph_of_ends
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import as_column, is_number
+from jaxrec.io.tables.cells import as_column
 from jaxrec.io.tables.rows import Rows
 
 
@@ -67,8 +67,7 @@ def columns_of(records: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
 
 def named_weights(source: Source, columns: Mapping[str, list[str]], lines: list[int]) -> np.ndarray:
     """The weights among the edges' named values. An edge that lacks one has the weight 1."""
-    numeric = [name for name, column in columns.items() if any(map(is_number, column[:1000]))]
-    name = weight_column(source, list(columns), numeric, guess=False)
+    name = weight_column(source, columns, guess=False)
     if name is None:
         return np.ones(len(lines))
     if lacking := columns[name].count(""):

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 
-from jaxrec.io.formats.adjacency import is_adjacency, read_adjacency
+from jaxrec.io.formats.adjacency import is_adjacency, read_adjacency, with_truth_as_numbers
 from jaxrec.io.formats.edge_data import refuse_unused
 from jaxrec.io.formats.edge_list import edge_graph, find_roles, network_rows
 from jaxrec.io.formats.long_list import long_numeric_list
@@ -14,7 +14,9 @@ from jaxrec.io.tables.cells import as_ids
 from jaxrec.io.tables.workbook import is_workbook
 
 _KONECT = re.compile(r"\s*%\s*(sym|asym|bip)\b.*\n(?:%\s*([0-9]+)\s+([0-9]{1,30})\s+([0-9]{1,30})\s*\n)?")
-_SNAP = re.compile(r"(?:[ \t]*(?:#.*)?\n){0,20}?#[ \t]*(un)?directed\b", re.IGNORECASE)
+_SNAP = re.compile(
+    r"(?:[ \t]*(?:#.*)?\n){0,20}?#[ \t]*(un)?directed\b([ \t:=]*(?:false|no|0)\b)?", re.IGNORECASE
+)
 
 
 def read_table(source: Source) -> tuple[str, Graph]:
@@ -23,7 +25,7 @@ def read_table(source: Source) -> tuple[str, Graph]:
         refuse_unused(source, "variable", "only one table")
     graph = None if source.keys.format == "adjacency" or is_workbook(source) else long_numeric_list(source)
     if graph is None:
-        rows = network_rows(source)
+        rows = with_truth_as_numbers(network_rows(source))
         declared = not is_workbook(source) and (_KONECT.match(source.text) or _SNAP.match(source.text))
         stated = source.keys.format or ("edge-list" if declared else None)
         if stated == "adjacency" or (stated is None and is_adjacency(rows)):
@@ -37,7 +39,7 @@ def read_table(source: Source) -> tuple[str, Graph]:
 def _as_declared(graph: Graph) -> Graph:
     source = graph.source
     if snap := _SNAP.match(source.text):
-        return dataclasses.replace(graph, directed=not snap[1])
+        return dataclasses.replace(graph, directed=bool(snap[1]) == bool(snap[2]))
     konect = _KONECT.match(source.text)
     if konect is None:
         return graph

@@ -5,6 +5,21 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"})
+TIMES = (
+    "time",
+    "t",
+    "ts",
+    "timestamp",
+    "date",
+    "datetime",
+    "day",
+    "week",
+    "month",
+    "year",
+    "wave",
+    "round",
+    "step",
+)
 TOTALS = ("total", "totals", "sum", "grandtotal", "mean", "average")
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
@@ -22,27 +37,29 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(text))
 
 
-def decimal_mark(texts: Iterable[str], stated: str | None) -> str | None:
-    """The mark that these cells use; None if, as in 1,234, a comma could also mark thousands."""
-    if stated:
-        return "," if stated == "comma" else "."
-    numbers = [text for text in texts if ("," in text or "." in text) and is_number(text)]
-    commas = [text for text in numbers if "," in text]
-    if any(not _GROUPED["."].fullmatch(text) for text in commas):
-        return ","
-    clear = any(text.count(",") > 1 for text in commas) or any(
-        "." in text and not _GROUPED[","].fullmatch(text) for text in numbers
-    )
-    return "." if clear or not commas else None
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The marks that these cells show to be decimal. In 1,234 or 1.234 it could also mark thousands."""
+    numbers = [text for text in set(texts) if ("," in text or "." in text) and is_number(text)]
+    return {mark for text in numbers if (mark := _decimal_mark(text))}
+
+
+def _decimal_mark(text: str) -> str | None:
+    last = "," if text.rfind(",") > text.rfind(".") else "."
+    other = "." if last == "," else ","
+    if text.count(last) > 1:
+        return other
+    return None if last not in text or _GROUPED[other].fullmatch(text) else last
 
 
 def to_number(text: str, mark: str | None) -> float:
-    """Raises ValueError unless the text is a number with this decimal mark."""
+    """Raises ValueError unless the text is a number with this decimal mark. With None, it must show its own."""
     text, scale = text.replace("−", "-"), 1
     if text.endswith("%"):
         text, scale = text[:-1].rstrip(), 100
     if _SPACED.fullmatch(text):
         text = re.sub(r"[^0-9.,+-]", "", text)
+    if mark is None and (mark := _decimal_mark(text)) is None and ("," in text or "." in text):
+        raise ValueError(text)
     if mark is not None and _GROUPED[mark].fullmatch(text):
         text = text.replace("," if mark == "." else ".", "")
     if "_" in text:
@@ -59,7 +76,9 @@ def as_column(texts: Sequence[str], mark: str | None = ".") -> list[Any]:
     """Integers or floats if all cells that have a value hold one; else the texts. Gaps are None."""
     distinct = set(texts)
     present = [text for text in distinct if text.lower() not in MISSING]
-    values: dict[str, Any] = {text: text for text in distinct if text}
+    values: dict[str, Any] = {
+        text: text for text in distinct if text and text not in ("NA", "N/A", "#N/A", "NaN")
+    }
     if present and all(map(_PLAIN_INTEGER.fullmatch, present)):
         values = {text: int(text) for text in present}
     elif any(map(is_number, present)) and not any(map(_ZERO_LED.fullmatch, present)):
@@ -81,6 +100,17 @@ def whole_numbers(ids: Sequence[str]) -> list[str] | None:
     if not all(value.is_integer() and value < 2**53 for value in values.values()):
         return None
     return [str(int(values[text])) if text in values else text for text in ids]
+
+
+def are_unix_times(texts: Sequence[str]) -> bool:
+    """Seconds since 1970 have had nine digits since 1973."""
+    return all(text.isdecimal() and len(text) >= 9 for text in texts)
+
+
+def counts_rows(column: Sequence[str]) -> bool:
+    """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..."""
+    start = int(column[0] == "1") if column else 0
+    return all(text == str(number) for number, text in enumerate(column, start))
 
 
 def plain_name(name: str) -> str:

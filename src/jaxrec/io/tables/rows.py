@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrec.errors import InputError
 from jaxrec.io.source import Source
-from jaxrec.io.tables.cells import as_column, decimal_mark, is_number, to_number
+from jaxrec.io.tables.cells import as_column, counts_rows, decimal_marks, is_number, plain_name, to_number
 from jaxrec.io.tables.splitting import Record, split_lines
 from jaxrec.io.tables.workbook import is_workbook, sheet_records
 
@@ -76,15 +76,19 @@ class Rows:
         return as_column(self.columns[column], self._mark(column))
 
     def _mark(self, column: int) -> str | None:
-        """A column's own decimal mark, or the table's where its values, as 1.234, allow both."""
+        """A column's decimal mark, by its cells or else the table's. None leaves it to each cell."""
+        if self.source.keys.decimal:
+            return "," if self.source.keys.decimal == "comma" else "."
         texts = self.columns[column]
-        if not any("," in text for text in texts) and self.delimiter in (",", None):
-            return "."
-        return decimal_mark(texts, self.source.keys.decimal) if self._table_mark == "." else self._table_mark
+        if own := decimal_marks(texts):
+            return own.pop() if len(own) == 1 else None
+        if any("," in text for text in texts):
+            return next(iter(self._table_marks)) if len(self._table_marks) == 1 else None
+        return None if self.delimiter != "," and "," in self._table_marks else "."
 
     @cached_property
-    def _table_mark(self) -> str | None:
-        return decimal_mark(set(chain.from_iterable(self.columns)), self.source.keys.decimal)
+    def _table_marks(self) -> set[str]:
+        return decimal_marks(chain.from_iterable(self.columns))
 
     def _first_fault(self, texts: list[str], mark: str | None, blank: float | None) -> InputError:
         def is_faulty(text: str) -> bool:
@@ -98,7 +102,7 @@ class Rows:
         if mark is None and is_number(texts[row]):
             return self.error(
                 row,
-                f"the comma in {texts[row]!r} could mark decimals or thousands. "
+                f"the mark in {texts[row]!r} could be for decimals or thousands. "
                 'Set network.decimal to "comma" or "point".',
             )
         fault = f"{texts[row][:60]!r} is not a number" if texts[row] else "a number is missing"
@@ -129,14 +133,9 @@ def read_rows(
 
 
 def rectangular(source: Source, records: list[Record], lines: list[int], delimiter: str | None) -> Rows:
-    widths = Counter(map(len, records))
-    if len(widths) == 2 and widths[len(records[0]) + 1] == len(records) - 1 > 1 and _is_words(records[0]):
-        # R writes no heading above its row names.
-        records = [
-            ("", *records[0]) if any(record[-1].strip() for record in records[1:]) else (*records[0], ""),
-            *records[1:],
-        ]
-    elif len(widths) > 1:
+    if _lacks_first_heading(records):
+        records = [("", *records[0]), *records[1:]]
+    elif len(set(map(len, records))) > 1:
         records = _of_one_width(source, records, lines)
     columns = [[record[column].strip() for record in records] for column in range(len(records[0]))]
     if not any(map(any, columns)):
@@ -171,7 +170,14 @@ def _title_lines(
             return row
     width = Counter(map(len, top[len(top) // 2 :])).most_common(1)[0][0]
     for row, fields in enumerate(top[: min(_MOST_TITLE_LINES, len(top) - 1)]):
-        sentence = delimiter == " " and len(fields) != width and len(top) > row + 2
+        # Among names, a line of other words could be an edge that lacks a field.
+        above_numbers = len(top) > row + 2 and all(map(is_number, top[-1][:2]))
+        sentence = (
+            delimiter == " "
+            and len(fields) != width
+            and above_numbers
+            and not _lacks_first_heading(records[row:])
+        )
         if not (len(fields) == 1 < width or sentence) or _is_data(fields, top[row + 1 :]):
             return row
     return 0
@@ -183,5 +189,18 @@ def _is_data(fields: list[str], below: list[list[str]]) -> bool:
     return numbered or any(name in row for name in fields[:2] if not is_number(name) for row in below)
 
 
-def _is_words(record: Record) -> bool:
-    return not any(is_number(field.strip()) for field in record)
+def _lacks_first_heading(records: list[Record]) -> bool:
+    """R writes none above its row names, which count the rows, repeat the headings, or are new."""
+    header, body = records[0], records[1:]
+    if (
+        len(body) < 2
+        or any(len(record) != len(header) + 1 for record in body)
+        or not any(record[-1].strip() for record in body)
+    ):
+        return False
+    names, labels = {plain_name(name) for name in header}, [record[0].strip() for record in body]
+    if len(names) > 2 and names == set(map(plain_name, labels)):
+        return True
+    cells = {plain_name(field) for record in body[:1000] for field in record[:2]}
+    new = not any(map(is_number, header)) and names.isdisjoint(cells) and len(set(labels)) == len(labels)
+    return new and (counts_rows(labels) or set(labels).isdisjoint(record[1].strip() for record in body))

@@ -13,15 +13,18 @@ _SAMPLE = 200
 _DELIMITERS = "\t;,|"
 _STATED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
-_DICTIONARY = re.compile(r"(?<=[\s,;|])\{.*\}\s*$")
-_REMARK = re.compile(r"\s+[#%](\s.*)?$")
+_OPENING_BRACE = re.compile(r"(?<=[\s,;|])\{")
+_TUPLE = re.compile(r"\([^()]*\)")
+_REMARK = re.compile(r"(?<=\s)[#%](\s.*)?$")
+_REMARK_AFTER_NUMBER = re.compile(r"(?<=[0-9]) ++#(\s.*)?$")
 _TAG = re.compile(r"[#%][^\s#%]")
 _ROW_NUMBER_HEADING = re.compile(r"#[,;\t|]\s*\"?[^\s,;|]")
 
 
 def split_lines(source: Source, text: str) -> tuple[list[Record], list[int], str]:
     """The rows that are neither comments nor empty, their line numbers, and the delimiter."""
-    texts = text.split("\n")
+    # NetworkX writes the nodes of a grid as (0, 1).
+    texts = [_TUPLE.sub(r'"\g<0>"', line) if line.startswith("(") else line for line in text.split("\n")]
     starts = [line.lstrip(' \t,;|\xa0"') for line in texts]
     lines = [number for number, start in enumerate(starts, 1) if start]
     stated = _STATED.fullmatch(texts[lines[0] - 1].strip()) if lines else None
@@ -43,8 +46,14 @@ def _is_remark(text: str) -> bool:
 
 def _fields(text: str, delimiter: str) -> list[str]:
     """Roughly the fields of a line, for telling delimiters apart."""
-    text = _QUOTED.sub("q", _DICTIONARY.sub("d", text))
+    text = _QUOTED.sub("q", _without_dictionary(text)[0])
     return _REMARK.sub("", text).split() if delimiter == " " else text.split(delimiter)
+
+
+def _without_dictionary(text: str) -> tuple[str, str]:
+    """The line with {} for a NetworkX dictionary, which has delimiters of its own, and the dictionary."""
+    brace = _OPENING_BRACE.search(text) if text.rstrip().endswith("}") else None
+    return (text[: brace.start()] + "{}", text[brace.start() :]) if brace else (text, "")
 
 
 def _regularity(sample: list[str], delimiter: str) -> tuple[int, int]:
@@ -110,36 +119,29 @@ def _tags_that_are_ids(source: Source, tagged: dict[int, str], sample: list[str]
 def _records(
     source: Source, texts: list[str], lines: list[int], delimiter: str
 ) -> tuple[list[Record], list[int]]:
-    # A NetworkX dictionary has spaces, commas and quotation marks of its own.
-    dictionaries = [_DICTIONARY.search(text) if "{" in text else None for text in texts]
-    if all(dictionaries[min(len(texts) - 1, 10) :]):
-        texts = [
-            text[: found.start()] + "{}" if found else text
-            for text, found in zip(texts, dictionaries, strict=True)
-        ]
-        records, kept = _plain_records(source, texts, lines, delimiter)
-        tails = dict(zip(lines, dictionaries, strict=True))
-        return [
-            (*record[:-1], found[0]) if (found := tails[line]) else record
-            for record, line in zip(records, kept, strict=True)
-        ], kept
-    return _plain_records(source, texts, lines, delimiter)
+    if not _without_dictionary(texts[-1])[1]:
+        return _plain_records(source, texts, lines, delimiter)
+    bare, dictionaries = zip(*map(_without_dictionary, texts), strict=True)
+    records, kept = _plain_records(source, list(bare), lines, delimiter)
+    on_line = dict(zip(lines, dictionaries, strict=True))
+    return [
+        (*record[:-1], on_line[line] or record[-1]) for record, line in zip(records, kept, strict=True)
+    ], kept
 
 
 def _plain_records(
     source: Source, texts: list[str], lines: list[int], delimiter: str
 ) -> tuple[list[Record], list[int]]:
-    if delimiter == " ":
-        texts = [
-            _REMARK.sub("", text) if ("#" in text or "%" in text) and '"' not in text else text
-            for text in texts
-        ]
+    remark = _REMARK if delimiter == " " else _REMARK_AFTER_NUMBER
+    texts = [
+        remark.sub("", text) if ("#" in text or "%" in text) and '"' not in text else text for text in texts
+    ]
     if not any('"' in text for text in texts):
         return [tuple(text.split(delimiter.strip(" ") or None)) for text in texts], lines
     if delimiter == " ":
         texts = [text.strip().replace("\t", " ") for text in texts]
     # Spaces after a closing quotation mark would be an error.
-    padded = re.compile(rf'(?<=")[ \xa0]+(?=[{re.escape(delimiter)}]|$)' if delimiter != " " else "$^")
+    padded = re.compile(rf'(?<=")[ \xa0]++(?=[{re.escape(delimiter)}]|$)' if delimiter != " " else "$^")
     reader = csv.reader(
         (padded.sub("", text) + "\n" for text in texts),
         delimiter=delimiter,

@@ -55,7 +55,9 @@ def sheet_records(
 def cell_text(value: Any) -> str:
     """Spreadsheets and DataFrames hold whole numbers as floats, which would not match ids."""
     if isinstance(value, float):
-        return "" if math.isnan(value) else str(int(value)) if value.is_integer() else repr(float(value))
+        text = "" if math.isnan(value) else str(int(value)) if value.is_integer() else repr(float(value))
+        # A fourth digit keeps 1.125 from being taken for thousands beside texts with decimal commas.
+        return text + "0" * (text[-4:-3] == "." and "e" not in text)
     return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
