@@ -73,6 +73,7 @@ def test_a_failed_design_loses_no_other(run, tmp_path, monkeypatch):
     designs = summary_in(tmp_path)["designs"]
     assert not designs["h2"]["converged"] and "out of memory" in designs["h2"]["status"]
     assert designs["dissipativity"]["converged"] and (tmp_path / "out/dissipativity/gain.npz").exists()
+    assert "out of memory" in (tmp_path / "out/report.html").read_text()
 
 
 def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):

@@ -1,5 +1,7 @@
 import errno
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -41,9 +43,22 @@ def test_an_interrupted_move_is_undone(tmp_path, monkeypatch):
         return rename(path, target)
 
     monkeypatch.setattr(Path, "rename", interrupted)
+    monkeypatch.setattr("jaxrec.io.folder._exchange", lambda *folders: False)
     with pytest.raises(KeyboardInterrupt):
         write(tmp_path / "out", "second")
     assert files_in(tmp_path) == ["out/first", "out/summary.json"]
+
+
+def test_a_kill_while_writing_leaves_earlier_results_whole(tmp_path):
+    write(tmp_path / "out", "first")
+    script = (
+        "import os, pathlib; from jaxrec.io.folder import replacing\n"
+        "with replacing(pathlib.Path('out')) as new: (new / 'half').touch(); os._exit(9)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == 9
+    assert files_in(tmp_path / "out") == ["first", "summary.json"]
+    write(tmp_path / "out", "second")
+    assert files_in(tmp_path / "out") == ["second", "summary.json"]
 
 
 @pytest.mark.parametrize("name", ["thesis.tex", "summary.json"])

@@ -114,6 +114,7 @@ def test_two_processes_with_two_devices_each_equal_one_device(tmp_path):
     )
     table = pd.read_csv(tmp_path / "sweep.csv").fillna({"reason": ""})
     pd.testing.assert_frame_equal(table, sweep_paper(), check_dtype=False, rtol=1e-12, atol=0)
+    assert "rows failed" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.slow

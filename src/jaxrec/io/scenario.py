@@ -23,7 +23,7 @@ from jaxrec.model.network import Network
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import SPLITS, FreeWeights, Weights, resolve_weights
-from jaxrec.studies.scenario import Scenario, default_methods
+from jaxrec.studies.scenario import DRAWN_BELIEFS, Scenario, default_methods
 from jaxrec.synthesis.disturbance import excitation_of
 
 BUILT_IN = ("paper", "karate")
@@ -54,10 +54,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))
         weights = _weights(path, settings.structure.weights, problem, structure)
     if settings.model.beliefs is None and not reading.opinions:
-        notes.append(
-            "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
-            "To use your own, name columns of the agents' data in model.beliefs."
-        )
+        notes.append(DRAWN_BELIEFS)
     methods = settings.design.methods or default_methods(problem.states)
     return Scenario(
         problem,

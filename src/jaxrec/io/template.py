@@ -47,11 +47,7 @@ def scenario_text(reading: Reading, found: Mapping[str, Any], folder: Path) -> s
             "[structure]",
             _entry("mask", "neighbors", "whose opinions a policy may read: neighbors or own"),
             _entry("clusters", "edges", "how the certificate is split: edges, neighborhoods or central"),
-            _entry(
-                "weights",
-                "free",
-                "or strength, which is quicker on large networks, or a file from jaxrec tune",
-            ),
+            _entry("weights", "free", "or strength, neutral, or a file from jaxrec tune"),
         ],
         [
             "[design]",

@@ -9,6 +9,7 @@ from jaxrec.report.wording import MEANINGS, against, change, excess, number
 from jaxrec.simulation.measures import measures
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
+from jaxrec.studies.scenario import DRAWN_BELIEFS
 from jaxrec.synthesis.design import Design, Status
 
 
@@ -38,7 +39,7 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         findings.append(
             Finding("tuning", excess(ratio) if tuned.improved else "no gain", tuning_verdict(tuned))
         )
-    drawn = [note for note in comparison.scenario.notes if note.startswith("The beliefs are not data")]
+    drawn = [note for note in comparison.scenario.notes if note == DRAWN_BELIEFS]
     table = Table("The designs", *comparison_table(comparison))
     return Page(
         title,
@@ -88,7 +89,7 @@ def _locality(outcome: Outcome, design: Design) -> Finding:
         return Finding(
             "the cost of locality",
             "not known",
-            f"{text} There is no exact cost to compare with the best gain's.",
+            f"{text} The best gain's cost, to compare with, is not known.",
         )
     remedy = " A free split, or jaxrec tune, usually closes most of this gap." * (
         ratio > 1.5 and design.certificate is not None and design.certificate.weights is not None

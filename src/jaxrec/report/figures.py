@@ -180,7 +180,11 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
     caption = (
         "A mark means that the recommendation to the row's agent uses an opinion of the column's agent. "
     )
-    caption += "A ring is a pair that the gain leaves out, but that shares an exposure group."
+    caption += (
+        "A ring is a pair that the gain leaves out, but that shares an exposure group."
+        if len(shown[0].agents) <= gains.DOTTED_AGENTS
+        else "Agents are binned, and a darker bin has more such pairs."
+    )
     yield Picture("gain-patterns", "Whose opinions each policy reads", caption, figure)
 
 

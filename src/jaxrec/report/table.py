@@ -59,7 +59,7 @@ def _number(value: float | None, template: str) -> str:
 
 
 def _error(error: float | None) -> str:
-    return f" ± {float(f'{error:.2g}'):g}" if error is not None and math.isfinite(error) else ""
+    return f" ± {float(f'{error:.2g}'):g}" if error and math.isfinite(error) else ""
 
 
 def _status(outcome: Outcome) -> str:

@@ -11,6 +11,10 @@ from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.evaluation import EXACT_STATES, dense_bytes
 from jaxrec.synthesis.synthesize import METHODS, PRINTED_METHODS
 
+DRAWN_BELIEFS = (
+    "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
+    "To use your own, name columns of the agents' data in model.beliefs."
+)
 _H2_STATES = 600
 _PRINTED_STATES = 150
 

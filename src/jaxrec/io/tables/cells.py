@@ -52,7 +52,7 @@ def _decimal_mark(text: str) -> str | None:
 
 
 def to_number(text: str, mark: str | None) -> float:
-    """Raises ValueError unless the text is a number with this decimal mark. With None, it must show its own."""
+    """Raises ValueError unless the text is a number with this decimal mark; if None, with a clear one."""
     text, scale = text.replace("−", "-"), 1
     if text.endswith("%"):
         text, scale = text[:-1].rstrip(), 100

@@ -77,7 +77,7 @@ def opinion_ranges(
         ax.vlines(at, low, high, color=style["color"], linewidth=1.4)
         ax.plot(np.tile(at, 2), low + high, "_", color=style["color"], markersize=7)
         ax.plot(at, mean, **style | {"linestyle": "none"}, markersize=3.5, label=plain(name))
-    slanted = sum(map(len, parts)) > 24
+    slanted = sum(map(len, parts)) > 8 * ax.bbox.width / ax.figure.dpi
     ax.set_xticks(
         range(len(parts)),
         list(parts),

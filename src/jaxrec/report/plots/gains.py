@@ -11,7 +11,7 @@ from jaxrec.errors import InputError
 from jaxrec.report.plots.style import design_style, legend, plain, prepared
 from jaxrec.synthesis.design import Design
 
-_DOTTED_AGENTS, _BINS = 120, 100
+DOTTED_AGENTS, _BINS = 120, 100
 
 
 def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
@@ -21,7 +21,7 @@ def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
     """
     ax, colour = prepared(ax, "reads agent", "agent"), design_style(design.method)["color"]
     shown, n = design.controller.recommendation_pattern(), len(design.agents)
-    if n <= _DOTTED_AGENTS:
+    if n <= DOTTED_AGENTS:
         signal = design.controller.signal_pattern()
         size = (0.6 * 72 * min(ax.bbox.size) / ax.figure.dpi / n) ** 2
         for pattern, face in ((signal, colour), (shown > signal, "none")):
@@ -40,7 +40,7 @@ def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
         share = np.bincount(rows * _BINS + cols, minlength=_BINS**2).reshape(_BINS, _BINS) / np.outer(
             widths, widths
         )
-        shades = LinearSegmentedColormap.from_list("", [to_rgba(colour, 0.3), to_rgba(colour)])
+        shades = LinearSegmentedColormap.from_list("", [to_rgba(colour, 0.5), to_rgba(colour)])
         least = min(share[share > 0].min(initial=1), 0.5)
         ax.imshow(
             share, shades, LogNorm(least, 1), extent=(0.5, n + 0.5, n + 0.5, 0.5), interpolation="nearest"
@@ -79,7 +79,14 @@ def cost_against_locality(
     for name, design in designs.items():
         style, cost = design_style(name, list(designs)) | {"linestyle": "none"}, float(costs[name]) / unit
         ax.plot(
-            reads[name], cost, **style, markersize=8, markeredgecolor="white", label=plain(name), zorder=3
+            reads[name],
+            cost,
+            **style,
+            markersize=8,
+            fillstyle="none",
+            markeredgewidth=1.8,
+            label=plain(name),
+            zorder=3,
         )
         if design.bound is not None:
             ends = [cost, float(design.bound) / unit]
@@ -99,5 +106,8 @@ def cost_against_locality(
             ax.set(**{f"{axis}scale": "log"})
             getattr(ax, f"{axis}axis").set_major_formatter(ScalarFormatter())
     ax.margins(0.08)
+    if ax.get_xscale() == "linear":
+        ax.set_xlim(0, 1 + 1.08 * max(reads.values(), default=0))
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax, handlelength=1)
     return ax
