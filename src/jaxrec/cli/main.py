@@ -1,7 +1,6 @@
 """The entry point. Commands import their heavy parts only when they run, so that `--help` is instant."""
 
 import argparse
-import contextlib
 import io
 import os
 import sys
@@ -21,8 +20,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every terminal can show ×
     options = _parser().parse_args(arguments)
+    from jaxrec._compiler import compile_quickly, keep_compiled_code
+
+    compile_quickly()
+    keep_compiled_code()
     try:
-        _cache_compiled_code()
         return options.execute(options)
     except JaxrecError as error:
         print(f"error: {error}{flag_hint(str(error), options)}", file=sys.stderr)
@@ -44,16 +46,3 @@ def _parser() -> argparse.ArgumentParser:
     for command in _COMMANDS:
         command.register(commands)
     return parser
-
-
-def _cache_compiled_code() -> None:
-    """Lets a later run skip compilation. JAX reads these variables when it is imported."""
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    with contextlib.suppress(OSError):
-        folder = platformdirs.user_cache_path("jaxrec", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
