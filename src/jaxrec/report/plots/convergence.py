@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxrec.errors import InputError
-from jaxrec.report.plots.style import design_style, legend, prepared
+from jaxrec.report.plots.style import design_style, legend, logarithmic_if_wide, prepared
 from jaxrec.studies.tuning import Tuning
 from jaxrec.synthesis.design import Design
 
@@ -22,8 +22,7 @@ def tuning_history(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
         ax.plot(history.index, history.bound, color=colour, linewidth=1, linestyle="--", label="bound")
     ax.axhline(tuning.start_value, color="0.5", linestyle=":", label=f"start, {tuning.start_value:.5g}")
     ax.axhline(tuning.value, color="0.2", linewidth=0.8, label=f"result, {tuning.value:.5g}")
-    low, high = ax.dataLim.intervaly
-    ax.set_yscale("log" if high > 10 * low > 0 else "linear")
+    logarithmic_if_wide(ax, "y")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
     return ax

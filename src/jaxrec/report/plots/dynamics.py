@@ -53,7 +53,7 @@ def trajectories(
         )
         ax.plot(times, opinions[:, members].mean(1), color=colour, linewidth=2.4, label=label, zorder=3)
     ax.margins(x=0)
-    legend(ax, loc="upper right", handlelength=1.5)
+    legend(ax, loc="center right", handlelength=1.5)
     return ax
 
 

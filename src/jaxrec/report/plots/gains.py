@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgba
-from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.ticker import MaxNLocator
 
 from jaxrec.errors import InputError
-from jaxrec.report.plots.style import design_style, legend, plain, prepared
+from jaxrec.report.plots.style import design_style, legend, logarithmic_if_wide, plain, prepared
 from jaxrec.synthesis.design import Design
 
 DOTTED_AGENTS, _BINS = 120, 100
@@ -101,10 +101,8 @@ def cost_against_locality(
             )
     if any(design.bound is not None for design in designs.values()):
         ax.plot([], [], color="0.4", marker="_", linestyle="none", markersize=12, label="certified bound")
-    for axis, limits in (("x", ax.dataLim.intervalx), ("y", ax.dataLim.intervaly)):
-        if limits[1] > 20 * limits[0] > 0:
-            ax.set(**{f"{axis}scale": "log"})
-            getattr(ax, f"{axis}axis").set_major_formatter(ScalarFormatter())
+    logarithmic_if_wide(ax, "x")
+    logarithmic_if_wide(ax, "y")
     ax.margins(0.08)
     if ax.get_xscale() == "linear":
         ax.set_xlim(0, 1 + 1.08 * max(reads.values(), default=0))

@@ -43,7 +43,7 @@ def network(problem: Problem, structure: Structure | None = None, *, ax: Axes | 
         for agent, point, belief in zip(problem.agents, points, beliefs, strict=True):
             dark = by_block or abs(belief) > 0.6 * np.abs(beliefs).max()
             within = {"color": "white" if dark else "black", "xytext": (0, -0.5), "va": "center"}
-            place: dict[str, Any] = within if len(str(agent)) <= 2 else {"xytext": (0, 8)}
+            place: dict[str, Any] = within if len(str(agent)) <= 2 else {"xytext": (0, 10)}
             ax.annotate(
                 plain(agent), point, textcoords="offset points", ha="center", size=7, zorder=4, **place
             )

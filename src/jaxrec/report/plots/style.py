@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxrec.errors import InputError
 
@@ -68,6 +69,17 @@ def six_axes(axes: Any) -> list[Axes]:
     if len(panels) != 6:
         raise InputError(f"The cost has six terms, so give six axes, not {len(panels)}.")
     return panels
+
+
+def logarithmic_if_wide(ax: Axes, name: str) -> None:
+    """Puts the axis `x` or `y` on a logarithmic scale, with plain numbers, if its data span a wide range."""
+    low, high = getattr(ax.dataLim, f"interval{name}")
+    if high > 15 * low > 0:
+        ax.set(**{f"{name}scale": "log"})
+        axis = getattr(ax, f"{name}axis")
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        axis.set_major_formatter("{x:,g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def legend(ax: Axes, **options: Any) -> None:
