@@ -26,12 +26,12 @@ def congress() -> tuple[jaxrec.Problem, str | None]:
 
 
 NETWORKS = {"karate": karate, "football": football, "congress": congress}
-# Where a step of tuning takes seconds or minutes, it is cut short.
+# Where a step of tuning takes seconds or minutes, it is cut short or left out.
 TUNING_STEPS = {
     ("football", "edges"): 30,
     ("football", "neighborhoods"): 20,
     ("congress", "edges"): 30,
-    ("congress", "neighborhoods"): 3,
+    ("congress", "neighborhoods"): 0,
 }
 
 
@@ -44,8 +44,12 @@ def designs(
             if split == "tuned":
                 start = "free" if cover == "edges" else "strength"
                 log, steps = log_tuning(cover), TUNING_STEPS.get((name, cover), 1000)
-                tuned = jaxrec.tune(problem, structure, start, max_steps=steps, progress=log)
-                yield cover, split, tuned.design
+                if steps:
+                    yield (
+                        cover,
+                        split,
+                        jaxrec.tune(problem, structure, start, max_steps=steps, progress=log).design,
+                    )
             else:
                 yield cover, split, jaxrec.synthesize(problem, structure, split)
         if cover == "central":
@@ -61,16 +65,17 @@ def main() -> None:
     parser.add_argument("--splits", nargs="*", default=["neutral", "strength", "free", "tuned"])
     parser.add_argument("--baselines", nargs="*", default=["feedforward", "truncated", "polished"])
     options = parser.parse_args()
-    table: dict[tuple[str, str], list[str]] = {}
+    table: dict[tuple[str, str], dict[str, str]] = {}
     for name in options.networks:
         problem, blocks = NETWORKS[name]()
         best = jaxrec.exact_cost(problem, jaxrec.synthesize(problem, method="riccati").controller)
         for cover, split, design in designs(name, problem, blocks, options):
             bound = "" if design.bound is None else f" ≤ {design.bound / best:.3f}"
             cell = f"{jaxrec.exact_cost(problem, design.controller) / best:.4f}{bound}"
-            table.setdefault((cover, split), []).append(cell if design.converged else f"{cell} (unconverged)")
-            print(name, cover, split, table[cover, split][-1], flush=True)
-    print_table(["design", "weights", *options.networks], [[*key, *cells] for key, cells in table.items()])
+            table.setdefault((cover, split), {})[name] = cell if design.converged else f"{cell} (unconverged)"
+            print(name, cover, split, table[cover, split][name], flush=True)
+    rows = [[*key, *(cells.get(name, "–") for name in options.networks)] for key, cells in table.items()]
+    print_table(["design", "weights", *options.networks], rows)
 
 
 if __name__ == "__main__":

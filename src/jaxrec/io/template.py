@@ -86,7 +86,11 @@ def _model(columns: Mapping[str, Any], averaged: list[str]) -> list[str]:
     lines = [_entry("anchoring", 0.3, "how strongly agents hold to their beliefs")]
     if averaged:
         return [*lines, _entry("beliefs", averaged, "one column a topic")]
-    likely = [name for name, column in columns.items() if column["range"] or column["values"]]
+    likely = [
+        name
+        for name, column in columns.items()
+        if (max(map(abs, column["range"])) <= 1 if column["range"] else column["values"])
+    ]
     lines.append(
         "# "
         + _entry("beliefs", likely[:1] or ["opinion"], "one column a topic; random draws until this is set")

@@ -18,7 +18,7 @@ class Ties:
     """A network before `arrow` and `normalize` are applied. It may still have negative weights.
 
     Attributes:
-        matrix: the weight of each edge; if undirected, only above the diagonal.
+        matrix: the weight of each edge; if undirected, on one side of the diagonal only.
         self_loops, zeros, repeats, negative: how many of the file's edges were of each kind.
     """
 
@@ -61,22 +61,25 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
             source.note(f"dropped {what} ({edges.sum():,}).")
     graph = graph.only(~np.any(list(dropped.values()), axis=0))
     agents, order = _ordered(graph)
-    rank = np.empty(n, np.int32)
-    rank[order] = np.arange(n)
-    a, b, weights = rank[graph.sources], rank[graph.targets], graph.weights
+    a, b, weights, attributes = graph.sources, graph.targets, graph.weights, dict(graph.attributes)
+    if order is not None:
+        rank = np.argsort(order)
+        a, b, agents = rank[a], rank[b], [agents[node] for node in order]
+        attributes = {name: [column[node] for node in order] for name, column in attributes.items()}
     directed = graph.directed if keys.directed is None else keys.directed
-    if directed is None:
-        directed = _infer_direction(graph, a, b, agents)
-    elif graph.directed not in (None, directed):
+    if graph.directed is not None and graph.directed != directed:
         source.note(
-            f"it is {'un' * directed}directed, but was read as {'un' * (not directed)}directed, as asked."
+            f"it is {'un' * bool(directed)}directed, but was read as {'un' * (not directed)}directed, "
+            "as asked."
         )
-    if not directed:
+    if directed is False:
         a, b = np.minimum(a, b), np.maximum(a, b)
     elif graph.mutual is not None:
         a, b = np.append(a, b[graph.mutual]), np.append(b, a[graph.mutual])
         weights = np.append(weights, weights[graph.mutual])
     matrix = scipy.sparse.csr_array((weights, (a, b)), (n, n))
+    if directed is None:
+        directed = _infer_direction(graph, matrix, agents)
     if repeats := len(weights) - matrix.nnz:
         rule = "adding their weights"
         if keys.repeats == "largest":
@@ -85,7 +88,6 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
                 'keeping the largest weight. To add them, set network.repeats = "sum"',
             )
         source.note(f"merged repeated edges ({repeats:,}), {rule}.")
-    attributes = {name: [column[node] for node in order] for name, column in graph.attributes.items()}
     counts = int(loops.sum()), int((zeros & ~loops).sum()), repeats, int(negative.sum())
     return Ties(agents, attributes, matrix, directed, *counts)
 
@@ -99,11 +101,10 @@ def _refuse(graph: Graph, faulty: np.ndarray, fault: str, remedy: str) -> None:
         )
 
 
-def _ordered(graph: Graph) -> tuple[list[Any], list[int]]:
-    """The ids, numeric ones in numeric order and others as they appear, and where each stood."""
+def _ordered(graph: Graph) -> tuple[list[Any], list[int] | None]:
+    """The ids, and the order that numeric ones should be in if they are not. Others stay as they appear."""
     ids = as_ids(graph.ids)
     values = ids if isinstance(ids[0], int) else _finite_numbers(ids)
-    order = list(range(len(ids))) if values is None else sorted(range(len(ids)), key=values.__getitem__)
     if values is None:
         folded = Counter(agent.casefold() for agent in ids)
         if alike := [agent for agent in ids if folded[agent.casefold()] > 1]:
@@ -111,7 +112,9 @@ def _ordered(graph: Graph) -> tuple[list[Any], list[int]]:
             graph.source.note(
                 f"kept apart ids that differ only in case, such as {pair[0]!r} and {pair[1]!r}."
             )
-    return [ids[node] for node in order], order
+    if values is None or values == sorted(values):
+        return ids, None
+    return ids, sorted(range(len(ids)), key=values.__getitem__)
 
 
 def _finite_numbers(texts: list[str]) -> list[float] | None:
@@ -122,8 +125,8 @@ def _finite_numbers(texts: list[str]) -> list[float] | None:
     return values if all(map(math.isfinite, values)) else None
 
 
-def _infer_direction(graph: Graph, a: np.ndarray, b: np.ndarray, agents: list[Any]) -> bool:
-    ties = scipy.sparse.csr_array((np.ones(len(a), bool), (a, b)), (len(agents), len(agents)))
+def _infer_direction(graph: Graph, matrix: scipy.sparse.csr_array, agents: list[Any]) -> bool:
+    ties = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
     first, second = ties.multiply(ties.T).nonzero()
     if len(first):
         graph.source.note(

@@ -39,7 +39,8 @@ class Pattern(Frozen):
     def __init__(self, size: int, rows: np.ndarray, cols: np.ndarray) -> None:
         self.size = size
         rows, cols = np.ravel(rows), np.ravel(cols)
-        self._keys = np.multiply(rows, size, dtype=np.int64, casting="unsafe") + cols
+        self._keys = np.multiply(rows, size, dtype=np.int64, casting="unsafe")
+        np.add(self._keys, cols, out=self._keys, casting="unsafe")
         if not np.all(self._keys[1:] > self._keys[:-1]):
             self._keys = distinct(self._keys)
             rows, cols = np.divmod(self._keys, size)

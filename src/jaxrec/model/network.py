@@ -66,15 +66,17 @@ class Network(eqx.Module):
         self.roster = Roster(range(n) if agents is None else agents, attributes or {})
         if len(self.roster.ids) != n:
             raise InputError(f"There are {len(self.roster.ids)} agent ids for {n} rows. Give one id a row.")
-        matrix = (matrix.T if arrow == "influences" else matrix).tocsr(copy=True)
-        matrix.sum_duplicates()  # which also sorts each row
-        matrix.data[matrix.tocoo(copy=False).row == matrix.indices] = 0
-        matrix.eliminate_zeros()
+        matrix = (matrix.T if arrow == "influences" else matrix).tocsr()
+        if not (matrix.has_canonical_format and matrix.data.all()) or matrix.diagonal().any():
+            matrix = matrix.copy()
+            matrix.sum_duplicates()  # which also sorts each row
+            matrix.data[matrix.tocoo(copy=False).row == matrix.indices] = 0
+            matrix.eliminate_zeros()
         self.edges, values = Pattern.of(matrix), matrix.data
         self.check_weights(values)
         if normalize == "rows":
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
-        self.weights = jnp.asarray(values, float)
+        self.weights = jnp.array(values, float)
 
     def __repr__(self) -> str:
         names = ", ".join(map(str, self.roster.attributes)) or "none"

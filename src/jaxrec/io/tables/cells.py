@@ -23,6 +23,7 @@ TIMES = (
 TOTALS = ("total", "totals", "sum", "grandtotal", "mean", "average")
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
+_PLAIN_INTEGERS = re.compile(f"(?:{_PLAIN_INTEGER.pattern})(?:\0(?:{_PLAIN_INTEGER.pattern}))*+")
 _NUMBER = re.compile(r"[+−-]?(?:[0-9][0-9.,'’ \xa0\u202f]*|[.,][0-9]+)(?:[eE][+−-]?[0-9]+)?\s?%?")
 _ZERO_LED = re.compile(r"0[0-9]+")
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}(?:['’ \xa0\u202f][0-9]{3})+(?:[.,][0-9]*)?")
@@ -69,7 +70,7 @@ def to_number(text: str, mark: str | None) -> float:
 
 def as_ids(texts: Sequence[str]) -> list[Any]:
     """Integers if all are written plainly, so that 007 and 7 stay apart; else the texts."""
-    return list(map(int, texts)) if all(map(_PLAIN_INTEGER.fullmatch, texts)) else list(texts)
+    return list(map(int, texts)) if _PLAIN_INTEGERS.fullmatch("\0".join(texts)) else list(texts)
 
 
 def as_column(texts: Sequence[str], mark: str | None = ".") -> list[Any]:
