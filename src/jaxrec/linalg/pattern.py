@@ -21,7 +21,7 @@ class Frozen:
                 digest.update(part.digest)
             elif isinstance(part, np.ndarray) and part.dtype != object:
                 digest.update(repr((part.shape, part.dtype.str)).encode())
-                digest.update(np.ascontiguousarray(part))
+                digest.update(np.ascontiguousarray(part).data)
             else:
                 digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
         self.digest: bytes = digest.digest()

@@ -16,6 +16,7 @@ from jaxrec.report.plots.style import UNCONTROLLED, design_style
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.studies.comparison import Comparison
 
+_BELOW: Any = "outside lower center"
 _WIDTH, _MOST_TOPICS, _DOTS_PER_INCH = 10.0, 3, 130
 
 
@@ -197,7 +198,7 @@ def _grid(
 
 def _share_legend(figure: Figure, axes: list[Any]) -> None:
     """One legend below all the panels, where it hides nothing."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -207,7 +208,7 @@ def _share_legend(figure: Figure, axes: list[Any]) -> None:
     figure.legend(
         entries.values(),
         entries,
-        loc="outside lower center",
+        loc=_BELOW,
         ncols=columns,
         frameon=False,
         fontsize="small",

@@ -69,14 +69,14 @@ def opinion_ranges(
     parts = members_by_label(problem, communities, topic)
     ax, names = prepared(ax, "", "final opinion"), list(_checked(runs))
     for place, (name, run) in enumerate(runs.items()):
-        style, final = design_style(name, names), np.asarray(run.opinions[-1, :, topic])
+        style, final = design_style(name, names, linestyle="none"), np.asarray(run.opinions[-1, :, topic])
         low, mean, high = (
             [reduce(final[members]) for members in parts.values()] for reduce in (np.min, np.mean, np.max)
         )
         at = np.arange(len(parts)) + 0.7 * ((place + 0.5) / len(runs) - 0.5)
         ax.vlines(at, low, high, color=style["color"], linewidth=1.4)
         ax.plot(np.tile(at, 2), low + high, "_", color=style["color"], markersize=7)
-        ax.plot(at, mean, **style | {"linestyle": "none"}, markersize=3.5, label=plain(name))
+        ax.plot(at, mean, **style, markersize=3.5, label=plain(name))
     slanted = sum(map(len, parts)) > 8 * ax.bbox.width / ax.figure.dpi
     ax.set_xticks(
         range(len(parts)),

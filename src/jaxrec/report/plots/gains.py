@@ -77,7 +77,7 @@ def cost_against_locality(
         for name, design in designs.items()
     }
     for name, design in designs.items():
-        style, cost = design_style(name, list(designs)) | {"linestyle": "none"}, float(costs[name]) / unit
+        style, cost = design_style(name, list(designs), linestyle="none"), float(costs[name]) / unit
         ax.plot(
             reads[name],
             cost,

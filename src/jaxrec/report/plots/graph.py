@@ -36,7 +36,9 @@ def network(problem: Problem, structure: Structure | None = None, *, ax: Axes | 
     if by_block:
         for block, (label, colour) in enumerate(zip(blocks.labels, COMMUNITY_COLOURS, strict=False)):
             inside = points[blocks.index == block]
-            ax.scatter(*inside.T, size, colour, edgecolors="white", zorder=3, label=plain(f"block {label}"))
+            ax.scatter(
+                *inside.T, s=size, c=colour, edgecolors="white", zorder=3, label=plain(f"block {label}")
+            )
     else:
         _draw_beliefs(ax, points, size, beliefs, "belief")
     if len(beliefs) <= _NAMED_AGENTS:
@@ -86,8 +88,8 @@ def _draw_beliefs(
     limit = limit or float(np.abs(beliefs).max()) or 1
     dots = ax.scatter(
         *points.T,
-        sizes,
-        beliefs,
+        s=sizes,
+        c=beliefs,
         cmap="PuOr",
         vmin=-limit,
         vmax=limit,
@@ -134,7 +136,7 @@ def _draw_communities(ax: Axes, ties: scipy.sparse.csr_array, beliefs: np.ndarra
     areas = min(1400, 60_000 / room.sum() ** 2) * sizes / sizes[0]
     _draw_beliefs(ax, points, areas, members @ beliefs / sizes, "mean belief", float(np.abs(beliefs).max()))
     for point, size in zip(points, sizes, strict=True):
-        ax.text(*1.27 * point, f"{size:,.0f}", ha="center", va="center", size=7)
+        ax.annotate(f"{size:,.0f}", 1.27 * point, ha="center", va="center", size=7)
     ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
     ax.set_title(
         f"The largest communities, with {sizes.sum():,.0f} of {len(beliefs):,} agents", size="medium"

@@ -28,16 +28,16 @@ COMMUNITY_COLOURS = ("#882255", "#44aa99", "#999933", "#332288", "#cc6677", "#11
 _LONGEST_LABEL = 28
 
 
-def design_style(name: str, names: Sequence[str] = ()) -> dict[str, Any]:
+def design_style(name: str, names: Sequence[str] = (), **changes: Any) -> dict[str, Any]:
     """The colour, dashes and marker of a method. Other names get theirs by their place among `names`."""
     others = [other for other in names if other not in _DESIGNS]
     spare = _OTHERS[others.index(name) % len(_OTHERS)] if name in others else _OTHERS[0]
     colour, dashes, marker = _DESIGNS.get(name, (spare, "-", "*"))
-    return {"color": colour, "linestyle": dashes, "marker": marker}
+    return {"color": colour, "linestyle": dashes, "marker": marker} | changes
 
 
-def line_style(name: str, names: Sequence[str] = ()) -> dict[str, Any]:
-    return design_style(name, names) | {"marker": None, "linewidth": 1.8, "label": plain(name)}
+def line_style(name: str, names: Sequence[str], marker: str | None = None) -> dict[str, Any]:
+    return design_style(name, names, marker=marker, linewidth=1.8, label=plain(name))
 
 
 def plain(label: Any) -> str:

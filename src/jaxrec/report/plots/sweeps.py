@@ -30,9 +30,7 @@ def sweep(
     for method, rows in table.groupby("method", sort=False):
         values = rows[column].where(rows.converged).groupby(rows[key]).agg(["median", "min", "max"])
         marker = design_style(method, methods)["marker"] if len(values) <= _MARKED_POINTS else None
-        ax.plot(
-            values.index, values["median"], **line_style(method, methods) | {"marker": marker}, markersize=4
-        )
+        ax.plot(values.index, values["median"], **line_style(method, methods, marker), markersize=4)
         if len(values) < len(rows):
             colour = design_style(method, methods)["color"]
             ax.fill_between(values.index, values["min"], values["max"], color=colour, alpha=0.12, linewidth=0)
@@ -77,12 +75,9 @@ def tradeoff(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             rows, style = rows.sort_values(keys[0]), line_style(method, methods)
         else:
             rows = rows.sample(min(len(rows), _DRAWN_POINTS), random_state=0)
-            style = design_style(method, methods) | {
-                "linestyle": "none",
-                "markersize": 3,
-                "alpha": 0.6,
-                "label": plain(method),
-            }
+            style = design_style(
+                method, methods, linestyle="none", markersize=3, alpha=0.6, label=plain(method)
+            )
         ax.plot(rows.final_polarization, rows.final_engagement, **style)
     if len(keys) == 1 and len(solved):
         for _, end in solved.loc[[solved[keys[0]].idxmin(), solved[keys[0]].idxmax()]].iterrows():
