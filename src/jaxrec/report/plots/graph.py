@@ -37,7 +37,13 @@ def network(problem: Problem, structure: Structure | None = None, *, ax: Axes | 
         for block, (label, colour) in enumerate(zip(blocks.labels, COMMUNITY_COLOURS, strict=False)):
             inside = points[blocks.index == block]
             ax.scatter(
-                *inside.T, s=size, c=colour, edgecolors="white", zorder=3, label=plain(f"block {label}")
+                inside[:, 0],
+                inside[:, 1],
+                s=size,
+                c=colour,
+                edgecolors="white",
+                zorder=3,
+                label=plain(f"block {label}"),
             )
     else:
         _draw_beliefs(ax, points, size, beliefs, "belief")
@@ -87,7 +93,8 @@ def _draw_beliefs(
 ) -> None:
     limit = limit or float(np.abs(beliefs).max()) or 1
     dots = ax.scatter(
-        *points.T,
+        points[:, 0],
+        points[:, 1],
         s=sizes,
         c=beliefs,
         cmap="PuOr",
