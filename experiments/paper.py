@@ -34,10 +34,6 @@ FIGURES = {
     "gain-patterns": "gain-patterns",
     f"{SWEPT}-components": "polarization-sweep",
 }
-OWN_GRAPH = (
-    "The graph is our own, since the paper does not list its edges. It has the paper's community sizes and "
-    "block pattern, so the figures resemble the paper's but cannot match them."
-)
 
 
 def log(message: str) -> None:
@@ -61,6 +57,7 @@ def main() -> None:
     check_destination(folder := parser.parse_args().folder)
     paper = jaxrec.read_scenario("paper")
     notes = (
+        *paper.notes,
         "dissipativity and h2 are our forms of the paper's designs, solved by consensus ADMM. The two -paper "
         "designs are its programs as printed, solved whole.",
         steady_state_note(paper),
@@ -79,10 +76,10 @@ def main() -> None:
         for kind in ("png", "pdf")
     }
     shown = [pictures[name] for name in dict.fromkeys([*FIGURES, "admm", "locality", "tradeoff"])]
-    files[REPORT] = dataclasses.replace(page, pictures=shown, warnings=[OWN_GRAPH, *page.warnings]).html()
+    files[REPORT] = dataclasses.replace(page, pictures=shown).html()
     save_results(comparison, folder, files | {"sweep.csv": table.to_csv(index=False).encode()})
     rows, remarks = comparison_table(comparison)
-    print_table(rows, [*remarks, "", OWN_GRAPH, f"The report is {folder / REPORT}"])
+    print_table(rows, [*remarks, "", *paper.notes, f"The report is {folder / REPORT}"])
     if not (table.converged.all() and all(outcome.converged for outcome in comparison.outcomes.values())):
         sys.exit("A design did not converge.")
 

@@ -109,6 +109,9 @@ def test_a_sweep_draws_only_what_converged(table, ax):
 def test_the_report_of_a_sweep(comparison, table):
     text = sweep_page(comparison.scenario, table, "").html().decode()
     assert "2 of 3 hold" in text and "h2 costs 50% more" in text and "2 of 6 rows failed" in text
+    disturbed = dataclasses.replace(comparison.scenario, disturbance=np.ones(6))
+    assert sweep_page(disturbed, table, "").findings[2].figure == "not known"
+    assert "stays at 1" in sweep_page(disturbed, table.iloc[3:4], "").headline
 
 
 def test_large_networks_are_summarised(comparison):

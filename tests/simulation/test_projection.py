@@ -1,5 +1,6 @@
 import networkx as nx
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 
@@ -26,3 +27,13 @@ def test_a_stiff_directed_network_with_hubs_needs_no_steps(monkeypatch):
     assert_close(run.energy[-1], away @ cost_matrix(printed(problem), K.toarray()) @ away, 1e-7)
     for term, total in exact_totals(problem, controller, 30.0)[1].items():
         assert_close(run.costs[term][-1], total, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_symmetric_star_closes_its_subspace_early():
+    problem = jaxrec.Problem(nx.star_graph(700), beliefs=[1.0] + [-0.5] * 700)
+    run = jaxrec.simulate(problem, samples=11)
+    A = -np.array([[700.3, -700], [-1, 1.3]])
+    rest = np.linalg.solve(A, [-0.3, 0.15])
+    assert run.steps <= 16
+    assert_close(run.opinions[1, :2, 0], rest + scipy.linalg.expm(A) @ ([1, -0.5] - rest), 1e-7)

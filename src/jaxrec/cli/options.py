@@ -82,7 +82,7 @@ def overrides(options: argparse.Namespace) -> dict[str, Any]:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not equals:
             raise InputError(f"--set {setting} has no value. Write KEY=VALUE, as in cost.polarization=1.")
-        given[key] = text if key in _PATHS else _parsed(text)
+        given[key.lower()] = text if key.lower() in _PATHS else _parsed(text)
     given = {key: value for key, value in given.items() if value is not None}
     # A path typed in a shell starts from the working folder, not from the scenario's.
     paths = [*_PATHS, *["structure.weights"] * (str(given.get("structure.weights")).lower() not in SPLITS)]

@@ -6,7 +6,7 @@ from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 from jaxrec.cli.machines import add_machine_options, join_machines
-from jaxrec.cli.options import add_scenario_options
+from jaxrec.cli.options import add_scenario_options, user_path
 from jaxrec.cli.study import read_source, title_of
 from jaxrec.errors import InputError
 
@@ -113,7 +113,7 @@ def _values(text: str) -> Any:
     import numpy as np
 
     if text.lower().endswith(".npy"):
-        return np.load(text)
+        return np.load(user_path(text))
     if ":" not in text:
         return [float(value) for value in text.split(",")]
     start, stop, count = text.split(":")

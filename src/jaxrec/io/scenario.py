@@ -23,10 +23,11 @@ from jaxrec.model.network import Network
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import SPLITS, FreeWeights, Weights, resolve_weights
-from jaxrec.studies.scenario import DRAWN_BELIEFS, Scenario, default_methods
+from jaxrec.studies.scenario import DRAWN_BELIEFS, KARATE_BELIEFS, OWN_GRAPH, Scenario, default_methods
 from jaxrec.synthesis.disturbance import excitation_of
 
-BUILT_IN = ("paper", "karate")
+BUILT_IN = {"paper": OWN_GRAPH, "karate": KARATE_BELIEFS}
+_BUILT_IN_FOLDER = Path(__file__).parent / "builtin"
 # What a faulty line may have in it, and what to do about that.
 _TOML_REMEDIES = {
     "[“”„‘’]": 'Replace the curly quotation marks by straight ones (").',
@@ -47,7 +48,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
     """
     path, settings, notes = read_settings(source, overrides)
     reading = read_files(settings.network, path)
-    notes += reading.notes
+    notes += reading.notes + ([BUILT_IN[path.parent.name]] if path.parent.parent == _BUILT_IN_FOLDER else [])
     with _blaming(source):
         problem = _problem(reading.network(), settings, reading.opinions)
         disturbance = _disturbance(problem, settings.design.disturbance)
@@ -87,8 +88,8 @@ def _locate(source: str | os.PathLike) -> Path:
             "For a graph in memory, use jaxrec.Problem."
         )
     path = Path(os.path.expanduser(source))
-    if source in BUILT_IN and not path.is_file():
-        return Path(__file__).parent / "builtin" / path / "scenario.toml"
+    if isinstance(source, str) and source in BUILT_IN and not path.is_file():
+        return _BUILT_IN_FOLDER / path / "scenario.toml"
     if os.path.isdir(path):
         raise InputError(f"{source} is a folder. Name the scenario or network file in it.")
     if not os.path.exists(path):

@@ -67,6 +67,10 @@ class Controller(eqx.Module):
         """Likewise for w, which also reads its whole exposure group, whatever the mask."""
         return self._reads(self.sparse_gain() + self.cross.to_scipy())
 
+    def agents_read(self) -> float:
+        """How many agents' opinions a recommendation reads, on average."""
+        return self.recommendation_pattern().count_nonzero() / self.cross.pattern.size
+
     def _reads(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         return TiledMatrix.from_scipy(matrix, self.cross.values.shape[1]).pattern.indicator().astype(bool)
 

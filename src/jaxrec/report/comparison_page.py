@@ -9,7 +9,6 @@ from jaxrec.report.wording import MEANINGS, against, change, excess, number
 from jaxrec.simulation.measures import measures
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
-from jaxrec.studies.scenario import DRAWN_BELIEFS
 from jaxrec.synthesis.design import Design, Status
 
 
@@ -39,7 +38,6 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         findings.append(
             Finding("tuning", excess(ratio) if tuned.improved else "no gain", tuning_verdict(tuned))
         )
-    drawn = [note for note in comparison.scenario.notes if note == DRAWN_BELIEFS]
     table = Table("The designs", *comparison_table(comparison))
     return Page(
         title,
@@ -48,7 +46,7 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         findings,
         [table],
         comparison_pictures(comparison),
-        [*drawn, *comparison.warnings],
+        comparison.warnings,
     )
 
 
@@ -64,6 +62,7 @@ def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
             bool(design.status == Status.UNSTABLE),
             outcome.bound is None,
             design.method == "riccati",
+            outcome.disturbed,
             cost,
         )
 
@@ -74,7 +73,7 @@ def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
 
 def _locality(outcome: Outcome, design: Design) -> Finding:
     agents, ratios = len(design.agents), outcome.relative_cost
-    reads = number(design.controller.recommendation_pattern().count_nonzero() / agents)
+    reads = number(design.controller.agents_read())
     text = f"Under {design.method}, a recommendation reads on average {reads} of the {agents:,} agents. "
     others = {"riccati": "the best gain, which reads everyone", "feedforward": "using no feedback"}
     compared = [
@@ -85,13 +84,17 @@ def _locality(outcome: Outcome, design: Design) -> Finding:
     if compared:
         verb = "costs" if outcome.estimate is None else "costs an estimated"
         text += f"Getting to the steady state {verb} {', and '.join(compared)}."
+    if outcome.cost == math.inf:
+        return Finding(
+            "the cost of locality", "infinite", f"{text}Its closed loop is not stable.", alarming=True
+        )
     if not math.isfinite(ratio := ratios.get("riccati", math.nan)):
         return Finding(
             "the cost of locality",
             "not known",
             f"{text} The best gain's cost, to compare with, is not known.",
         )
-    remedy = " A free split, or jaxrec tune, usually closes most of this gap." * (
+    remedy = " A free split usually closes most of this gap." * (
         ratio > 1.5 and design.certificate is not None and design.certificate.weights is not None
     )
     return Finding(
@@ -113,6 +116,7 @@ def _certificate(outcome: Outcome, design: Design) -> Finding:
         text += (
             f"; its {'exact' if outcome.estimate is None else 'estimated'} cost is {number(outcome.cost, 5)}"
         )
+    text += ", for the scenario's disturbance" * outcome.disturbed
     text += ". That holds for the linear model, with these parameters and no limit on recommendations."
     if not outcome.converged:
         text += " The solver stopped short, so a better design may exist."

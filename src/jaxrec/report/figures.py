@@ -74,7 +74,7 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
     yield Picture(
         "network",
         "The network",
-        "Directions and weights are not drawn. Beliefs are on the first topic.",
+        "Colours show blocks, or else beliefs on the first topic. Directions and weights are not drawn.",
         figure,
     )
 

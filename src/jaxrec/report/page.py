@@ -9,8 +9,9 @@ import jinja2
 from jaxrec import __version__
 from jaxrec.model.cost import describe_cost, value_range
 from jaxrec.report.figures import Picture
+from jaxrec.report.wording import counted
 from jaxrec.structure.weights import Weights
-from jaxrec.studies.scenario import Scenario
+from jaxrec.studies.scenario import NOT_DATA, Scenario
 
 REPORT = "report.html"
 _LISTED_BLOCKS = 12
@@ -44,6 +45,7 @@ class Page:
     tables: Sequence[Table]
     pictures: Iterable[Picture]
     warnings: Sequence[str] = ()
+    varied: Sequence[str] = ()
 
     def html(self) -> bytes:
         loader = jinja2.PackageLoader("jaxrec.report", "")
@@ -51,8 +53,10 @@ class Page:
             loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
         )
         images = [(picture, base64.b64encode(picture.rendered()).decode()) for picture in self.pictures]
+        inputs = _inputs(self.scenario) | ({"Varied instead": ", ".join(self.varied)} if self.varied else {})
+        cautions = [*(note for note in self.scenario.notes if note in NOT_DATA), *self.warnings]
         text = environment.get_template("page.html").render(
-            page=self, images=images, inputs=_inputs(self.scenario), version=__version__
+            page=self, images=images, inputs=inputs, cautions=cautions, version=__version__
         )
         return text.encode("utf-8", "replace")
 
@@ -63,14 +67,14 @@ def _inputs(scenario: Scenario) -> dict[str, str]:
     if len(blocks) <= _LISTED_BLOCKS and len(blocks) < problem.network.size:
         names = f": {', '.join(map(str, blocks.labels))}"
     split = "fixed weights" if isinstance(scenario.weights, Weights) else "a free split"
+    network = f"{counted(problem.network.size, 'agent')} and {counted(len(problem.network.edges), 'tie')}"
     return {
-        "Network": f"{problem.network.size:,} agents, and {len(problem.network.edges):,} ties, "
-        "each direction counted",
+        "Network": f"{network}, each direction counted",
         "Topics": str(problem.topics),
         "Anchoring": value_range(problem.dynamics.anchoring),
         "Cost weights": describe_cost(problem.cost),
         "Exposure groups": f"{len(problem.groups):,}",
-        "Blocks": f"{len(blocks):,}, of at most {blocks.sizes.max():,} agents{names}",
-        "Certificate": f"{len(structure.cover):,} clusters, with {split}",
+        "Blocks": f"{len(blocks):,}, of at most {counted(blocks.sizes.max(), 'agent')}{names}",
+        "Certificate": f"{counted(len(structure.cover), 'cluster')}, with {split}",
         "Simulated": f"up to time {scenario.horizon:g}",
     }

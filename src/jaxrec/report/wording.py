@@ -9,6 +9,8 @@ MEANINGS = {
 def percent(fraction: float) -> str:
     """Two significant digits, and never 0% for what is not zero."""
     size = 100 * abs(fraction)
+    if 99.5 <= size < 100:
+        return "over 99%"
     return "under 0.01%" if size < 0.01 else f"{size:,.0f}%" if size >= 10 else f"{size:.2g}%"
 
 
@@ -43,6 +45,12 @@ def excess(ratio: float) -> str:
     )
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def number(value: float, digits: int = 3) -> str:
     size = abs(value)
-    return ("−" if value < 0 else "") + (f"{size:,.0f}" if size >= 10**digits else f"{size:.{digits}g}")
+    return ("−" if value < 0 else "") + (
+        f"{size:,.0f}" if round(size) >= 10**digits else f"{size:.{digits}g}"
+    )

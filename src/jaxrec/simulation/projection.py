@@ -31,33 +31,32 @@ def projected_samples(
     basis, F = np.zeros((_MOST_VECTORS, len(start))), np.zeros((_MOST_VECTORS, _MOST_VECTORS))
     images, vector, path = np.zeros_like(basis), start, np.inf
     watched = np.geomspace(1 / fastest, horizon, _WATCHED_TIMES)
+    times = horizon * jnp.linspace(0, 1, samples)
+
+    def follow(count: int) -> Samples:
+        vectors = size * basis[:count].reshape(count, *initial.shape)
+        return _follow(loop, jnp.asarray(vectors), jnp.asarray(F[:count, :count]), times)
+
     for count in range(1, _MOST_VECTORS + 1):
-        known = basis[: count - 1]
+        known, whole = basis[: count - 1], np.linalg.norm(vector)
+        if not np.isfinite(whole):
+            return None
         for _ in range(2):  # once leaves too much rounding
             vector = vector - known.T @ (known @ vector)
-        if not 0 < (length := np.linalg.norm(vector)) < np.inf:
-            return None
-        basis[count - 1] = vector / length
+        # With much symmetry, as in a star, the subspace closes early and is then exact.
+        if (length := np.linalg.norm(vector)) <= 100 * np.finfo(start.dtype).eps * whole:
+            return follow(count - 1)
+        newest = basis[count - 1] = vector / length
         shift = spread_shift(1 / horizon, fastest, count)
-        image, vector = map(
-            np.ravel, _image_and_solve(loop, basis[count - 1].reshape(initial.shape), shift, tolerance)
-        )
+        image, vector = map(np.ravel, _image_and_solve(loop, newest.reshape(initial.shape), shift, tolerance))
         images[count - 1] = image
-        F[:count, count - 1], F[count - 1, :count] = basis[:count] @ image, images[:count] @ basis[count - 1]
+        F[:count, count - 1], F[count - 1, :count] = basis[:count] @ image, images[:count] @ newest
         if count % _GROWTH == 0:
             with np.errstate(all="ignore"):  # a small subspace may be unstable where the loop is not
-                last, path = (
-                    path,
-                    size
-                    * scipy.linalg.expm(watched[:, None, None] * F[:count, :count])[..., 0]
-                    @ basis[:count],
-                )
-                settled = np.abs(path - last).max() <= tolerance * np.abs(start).max()
-            if settled:
-                vectors = jnp.asarray(size * basis[:count].reshape(count, *initial.shape))
-                return _follow(
-                    loop, vectors, jnp.asarray(F[:count, :count]), horizon * jnp.linspace(0, 1, samples)
-                )
+                coordinates = scipy.linalg.expm(watched[:, None, None] * F[:count, :count])[..., 0]
+                last, path = path, size * coordinates @ basis[:count]
+                if np.abs(path - last).max() <= tolerance * np.abs(start).max():
+                    return follow(count)
     return None
 
 

@@ -15,6 +15,13 @@ DRAWN_BELIEFS = (
     "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
     "To use your own, name columns of the agents' data in model.beliefs."
 )
+OWN_GRAPH = (
+    "The graph is our own, since the paper does not list its edges. It has the paper's community sizes and "
+    "block pattern, so figures resemble the paper's but cannot match them."
+)
+KARATE_BELIEFS = "The club is Zachary's (1977), but its members' beliefs are random draws and not his data."
+# The notes that say that something was made up, which a report must not bury.
+NOT_DATA = (DRAWN_BELIEFS, OWN_GRAPH, KARATE_BELIEFS)
 _H2_STATES = 600
 _PRINTED_STATES = 150
 

@@ -67,7 +67,7 @@ class Design(eqx.Module):
         if not is_concrete(self) or self.status.ndim:
             return eqx.tree_pformat(self)
         solver = "" if self.solver is None else f" by the {self.solver} solver in {self.steps} steps"
-        reads = self.controller.recommendation_pattern().count_nonzero() / len(self.agents)
+        reads = self.controller.agents_read()
         return (
             f"Design({self.method}{solver}: {Status(int(self.status)).reason},\n"
             f"       {'no certificate' if self.bound is None else f'certified cost ≤ {self.bound:.6g}'}, "

@@ -21,7 +21,8 @@ def members_by_label(problem: Problem, communities: Any, topic: int) -> dict[str
     if not 0 <= topic < problem.topics:
         raise InputError(f"topic counts from 0 and must be below {problem.topics}, but is {topic}.")
     roster, groups = problem.network.roster, problem.groups
-    if communities is None and None not in roster.attributes.get("community", [None]):
+    named = roster.attributes.get("community", [None])
+    if communities is None and all(isinstance(label, str | int) for label in named):
         communities = "community"
     if communities is not None:
         labels = list(roster.column(communities, "communities"))

@@ -99,6 +99,7 @@ def energy(
     `no intervention` is left out, since it settles elsewhere.
     """
     base = _checked(runs).get(reference or "")
+    base = base if base is not None and base.energy[-1] > 0 else None
     ax = prepared(ax, "time", "cumulative energy" + ("" if base is None else f" ÷ {plain(reference)}'s"))
     for name, run in runs.items():
         times, values = np.asarray(run.times), np.asarray(run.energy)

@@ -72,10 +72,7 @@ def cost_against_locality(
     ax = prepared(
         ax, "agents that a recommendation reads, on average", "cost" + " ÷ riccati's" * ("riccati" in costs)
     )
-    reads = {
-        name: design.controller.recommendation_pattern().count_nonzero() / len(design.agents)
-        for name, design in designs.items()
-    }
+    reads = {name: design.controller.agents_read() for name, design in designs.items()}
     for name, design in designs.items():
         style, cost = design_style(name, list(designs), linestyle="none"), float(costs[name]) / unit
         ax.plot(
