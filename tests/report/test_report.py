@@ -106,6 +106,18 @@ def test_a_sweep_draws_only_what_converged(table, ax):
         plot.sweep(table, "cost", ax=ax)
 
 
+@pytest.mark.parametrize(
+    ("count", "expected"), [(2, [[1, 2, np.nan], [2, 3, np.nan]]), (5, [[3, 4, np.nan]])]
+)
+def test_a_second_key_gives_lines_or_a_median(table, ax, count, expected):
+    grid = pd.concat(
+        [table.iloc[:3].assign(effort=table.effort + shift) for shift in range(count)], ignore_index=True
+    )
+    grid.insert(1, "model.anchoring", np.repeat(range(count), 3))
+    lines = [line.get_ydata() for line in plot.sweep(grid, "effort", ax=ax).lines if len(line.get_ydata())]
+    np.testing.assert_array_equal(lines, expected)
+
+
 def test_the_report_of_a_sweep(comparison, table):
     text = sweep_page(comparison.scenario, table, "").html().decode()
     assert "2 of 3 hold" in text and "h2 costs 50% more" in text and "2 of 6 rows failed" in text

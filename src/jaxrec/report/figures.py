@@ -81,12 +81,14 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
 
 def sweep_pictures(table: pd.DataFrame) -> Iterator[Picture]:
     keys = sweeps.varied_keys(table)
-    spread = " Lines are medians over the other keys, and bands their range." * (len(keys) > 1)
+    spread = " Any band is the range over the other keys, and its line their median." * (len(keys) > 1)
     figure, (ax,) = _grid(1, 1, 4.0, 7.5)
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
     yield Picture("tradeoff", "Engagement against polarization", caption, figure)
-    for key in keys:
+    fewest, *others = sorted(keys[::-1], key=lambda key: table[key].nunique())
+    # A second key with few values is shown whole in the other's plots.
+    for key in others if len(others) == 1 and table[fewest].nunique() <= sweeps.SEPARATE_LINES else keys:
         figure, axes = _grid(1, 3, 3.2)
         for column, ax in zip(
             ("final_polarization", "final_engagement", sweeps.cost_column(table)), axes, strict=True

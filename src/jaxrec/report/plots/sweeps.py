@@ -11,13 +11,16 @@ from jaxrec.model.cost import TERMS
 from jaxrec.report.plots.dynamics import TERM_TITLES, mark_if_zero
 from jaxrec.report.plots.style import design_style, legend, line_style, plain, prepared, six_axes
 
-_MARKED_POINTS, _DRAWN_POINTS = 12, 3000
+_MARKED_POINTS, _DRAWN_POINTS, SEPARATE_LINES = 12, 3000, 4
 
 
 def sweep(
     table: pd.DataFrame, column: str | None = None, key: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """A column against a varied key, for each method. Over any other keys, the median and the range.
+    """A column against a varied key, for each method.
+
+    A second key with up to four values gets a shade for each. Over more, a line is the median and a band
+    the range.
 
     Values of the key at which no point converged are shaded.
 
@@ -27,13 +30,27 @@ def sweep(
     """
     key, column = _known(table, key or varied_keys(table)[0]), _known(table, column or cost_column(table))
     ax, methods = prepared(ax, plain(key), plain(column.replace("_", " "))), list(table.method.unique())
+    others = [other for other in varied_keys(table) if other != key and table[other].nunique() > 1]
+    few = len(others) == 1 and table[others[0]].nunique() <= SEPARATE_LINES
     for method, rows in table.groupby("method", sort=False):
-        values = rows[column].where(rows.converged).groupby(rows[key]).agg(["median", "min", "max"])
-        marker = design_style(method, methods)["marker"] if len(values) <= _MARKED_POINTS else None
-        ax.plot(values.index, values["median"], **line_style(method, methods, marker), markersize=4)
-        if len(values) < len(rows):
-            colour = design_style(method, methods)["color"]
-            ax.fill_between(values.index, values["min"], values["max"], color=colour, alpha=0.12, linewidth=0)
+        marker = design_style(method, methods)["marker"] if rows[key].nunique() <= _MARKED_POINTS else None
+        style, values = line_style(method, methods, marker), rows[column].where(rows.converged)
+        if few:
+            _draw_separately(ax, values.groupby([rows[key], rows[others[0]]]).first().unstack(), style)
+            continue
+        spread = values.groupby(rows[key]).agg(["median", "min", "max"])
+        # A median over only the points that happened to converge would jump about.
+        whole = rows.converged.groupby(rows[key]).all()
+        ax.plot(spread.index, spread["median"].where(whole), markersize=4, **style)
+        if others:
+            ax.fill_between(
+                spread.index, spread["min"], spread["max"], color=style["color"], alpha=0.12, linewidth=0
+            )
+    if few:
+        for shade, value in zip(
+            _shades(table[others[0]].nunique()), np.unique(table[others[0]]), strict=True
+        ):
+            ax.plot([], [], color="0.1", alpha=shade, linewidth=5, label=f"{plain(others[0])} = {value:g}")
     solved = table.groupby(key).converged.any()
     if not solved.all():
         at = solved.index.to_numpy(float)
@@ -52,6 +69,17 @@ def sweep(
         )
     legend(ax)
     return ax
+
+
+def _draw_separately(ax: Axes, lines: pd.DataFrame, style: dict[str, Any]) -> None:
+    for shade, (_, line) in zip(_shades(lines.shape[1]), lines.items(), strict=True):
+        ax.plot(
+            line.index, line, alpha=shade, markersize=4, **(style if shade == 1 else {**style, "label": None})
+        )
+
+
+def _shades(count: int) -> np.ndarray:
+    return np.linspace(0.25, 1, count)
 
 
 def sweep_components(table: pd.DataFrame, key: str | None = None, *, axes: Any = None) -> list[Axes]:
