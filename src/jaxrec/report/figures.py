@@ -86,7 +86,7 @@ def sweep_pictures(table: pd.DataFrame) -> Iterator[Picture]:
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
     yield Picture("tradeoff", "Engagement against polarization", caption, figure)
-    fewest, *others = sorted(keys[::-1], key=lambda key: table[key].nunique())
+    fewest, *others = sorted(keys, key=lambda key: table[key].nunique())
     # A second key with few values is shown whole in the other's plots.
     for key in others if len(others) == 1 and table[fewest].nunique() <= sweeps.SEPARATE_LINES else keys:
         figure, axes = _grid(1, 3, 3.2)
