@@ -9,3 +9,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Workers and subprocesses share compiled programs, and the user's own cache is left alone.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Packed files hold the time of day, so ids made of their bytes would differ between workers."""
+    if isinstance(val, bytes):
+        return argname
+    return val[:50].encode("unicode_escape").decode() if isinstance(val, str) else None

@@ -21,7 +21,6 @@ EDGES = "2 0\n2 1"
         pd.DataFrame({"id": [1, 2, 0], "x": [0.5, -1, 0.25]}),
         pd.DataFrame({"x": [0.5, -1, 0.25]}, index=["1", "2", "0"]),
     ],
-    ids=lambda table: repr(table)[:30],
 )
 def test_tables_are_joined_by_id(read, table):
     network, _ = read(EDGES, table)

@@ -91,7 +91,6 @@ def test_matlab_structs_give_the_matrix_and_the_agents_data(read):
         (saved(np.savez, edges=np.ones((5, 2))), "no square matrix.*5 × 2"),
         (saved(np.savez, format="csr", shape=(2, 2), data=[1], indices=[9], indptr=[0, 1, 1]), "not a sound"),
     ],
-    ids=lambda value: repr(value)[:30],
 )
 def test_faults_are_named(read, content, message):
     with pytest.raises(InputError, match=message):

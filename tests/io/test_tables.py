@@ -64,7 +64,6 @@ def workbook(**sheets):
             Notes=[["x"]], Edges=[["Ties"], [], ["Source", "Target", "Weight"], [0.0, 1, 0.25], [1, 2, 1]]
         ),
     ],
-    ids=lambda text: repr(text)[:50],
 )
 def test_spellings_of_one_network_agree(read, text):
     network, _ = read(text, directed=True)
@@ -186,7 +185,6 @@ def test_guesses_are_announced(read, text, note):
         (gzip.compress(b"1 2\n" * 100)[:-10], {}, "cannot be unpacked"),
         (workbook(A=[[1, 2]], B=[[3, 4]]), {}, "'A', 'B'.*network.variable"),
     ],
-    ids=lambda value: repr(value)[:30],
 )
 def test_faults_are_named(read, text, keys, message):
     with pytest.raises(InputError, match=rf"edges\.txt.*{message}"):
