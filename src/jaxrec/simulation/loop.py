@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS
+from jaxrec.model.loop_matrix import LoopMatrix
 from jaxrec.model.problem import Problem
 from jaxrec.model.reduced import ReducedProblem
 from jaxrec.synthesis.steady_state import closed_loop_equilibrium
@@ -90,8 +91,7 @@ class ClosedLoop(eqx.Module):
         plant = self.problem.dynamics.drift_diagonal() - 1
         if not isinstance(self.policy, Controller):
             return plant
-        feedback = self.policy.feedback.diagonal() + self.policy.cross.diagonal()
-        return plant - jnp.where(self._clipped(opinions), 0, feedback)
+        return jnp.where(self._clipped(opinions), plant, LoopMatrix.of(self.problem, self.policy).diagonal())
 
     def _clipped(self, opinions: Array) -> Array:
         if self.limits is None:

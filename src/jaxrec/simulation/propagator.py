@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrec.model.controller import Controller
+from jaxrec.model.loop_matrix import LoopMatrix
 from jaxrec.model.problem import Problem
-from jaxrec.synthesis.steady_state import closed_loop_matrix
 
 # The first interval is so short that ‖F‖ t ≤ 1/4, where this many terms of the series reach rounding.
 _SHORT = 0.25
@@ -58,7 +58,7 @@ def exact_opinions(
 
 def _homogeneous(problem: Problem, controller: Controller) -> tuple[Array, Array]:
     forcing = problem.dynamics.forcing.ravel() - controller.offset
-    F = jnp.pad(jnp.column_stack([closed_loop_matrix(problem, controller), forcing]), ((0, 1), (0, 0)))
+    F = jnp.pad(jnp.column_stack([LoopMatrix.of(problem, controller).dense(), forcing]), ((0, 1), (0, 0)))
     return F, jnp.append(problem.initial.ravel(), 1)
 
 

@@ -20,7 +20,7 @@ from jaxrec.studies.scenario import Scenario
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.estimate import estimate_cost
 from jaxrec.synthesis.evaluation import EXACT_STATES, exact_cost
-from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
+from jaxrec.synthesis.synthesize import disturbance_for, synthesize
 
 if TYPE_CHECKING:
     from jaxrec.studies.tuning import Tuning
@@ -114,7 +114,7 @@ class _Steps:
 
     def design(self, method: str) -> Outcome:
         scenario, start = self.scenario, time.perf_counter()
-        disturbance = scenario.disturbance if method in DISTURBED_METHODS else None
+        disturbance = disturbance_for(method, scenario.disturbance)
         with self._step(f"Designing {method}") as errors:
             design = synthesize(
                 scenario.problem,
@@ -136,7 +136,7 @@ class _Steps:
         from jaxrec.studies.tuning import tune  # imports Optax and pandas
 
         scenario, method, start = self.scenario, options["method"], time.perf_counter()
-        disturbance = scenario.disturbance if method in DISTURBED_METHODS else None
+        disturbance = disturbance_for(method, scenario.disturbance)
         inputs = scenario.problem, scenario.structure, scenario.weights
         with self._announced(f"Tuning {method}"):
             search = tune(*inputs, solver=scenario.solver, disturbance=disturbance, **options)

@@ -20,7 +20,7 @@ from jaxrec.studies.scenario import Scenario
 from jaxrec.synthesis.design import Status
 from jaxrec.synthesis.estimate import PROBES, CostEstimate, estimate_cost
 from jaxrec.synthesis.evaluation import EXACT_STATES, exact_cost
-from jaxrec.synthesis.synthesize import DISTURBED_METHODS, synthesize
+from jaxrec.synthesis.synthesize import disturbance_for, synthesize
 
 COLUMNS = (
     "exact_cost",
@@ -83,7 +83,7 @@ class PointProgram:
     def _one_method(self, problem: Problem, values: Mapping[str, Array], method: str) -> dict[str, Any]:
         scenario = self.scenario
         horizon = jnp.asarray(values.get(HORIZON, scenario.horizon))
-        disturbance = values.get(DISTURBANCE, scenario.disturbance) if method in DISTURBED_METHODS else None
+        disturbance = disturbance_for(method, values.get(DISTURBANCE, scenario.disturbance))
         design = synthesize(
             problem, scenario.structure, scenario.weights, method=method, disturbance=disturbance
         )

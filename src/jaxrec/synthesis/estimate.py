@@ -26,6 +26,7 @@ from jaxrec.linalg.krylov import solve_sparse, spread_shift
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model import arguments
 from jaxrec.model.controller import Controller
+from jaxrec.model.loop_matrix import LoopMatrix
 from jaxrec.model.problem import Problem
 from jaxrec.model.reduced import ReducedProblem
 from jaxrec.synthesis.disturbance import excitation_of
@@ -139,15 +140,14 @@ class _Loop(eqx.Module):
         # What is applied is w, so a controller designed for other weights has another K here.
         return self.gain @ z + (0 if self.cross is None else self.cross @ z - self.reduced.cross @ z)
 
+    @property
+    def F(self) -> LoopMatrix:
+        cross = self.reduced.cross if self.cross is None else self.cross
+        return LoopMatrix(self.reduced.dynamics, self.gain, cross)
+
     def shifted(self, shift: Any, z: Array) -> Array:
         """(p − F) z."""
-        cross = self.reduced.cross if self.cross is None else self.cross
-        return (shift + 1) * z + cross @ z + self.gain @ z - self.reduced.dynamics.drift(z)
-
-    def damping(self) -> Array:
-        """The diagonal of −F."""
-        cross = self.reduced.cross if self.cross is None else self.cross
-        return 1 + cross.diagonal() + self.gain.diagonal() - self.reduced.dynamics.drift_diagonal()
+        return shift * z - self.F @ z
 
     def stage_cost(self, z: Array) -> Array:
         signal = self.feedback(z)
@@ -155,7 +155,7 @@ class _Loop(eqx.Module):
 
     def rates(self, signs: Array) -> tuple[Array, Array]:
         """Roughly the least and greatest moduli of F's eigenvalues. They affect only the speed."""
-        damping = self.damping()
+        damping = -self.F.diagonal()
 
         def inverse_iteration(z: Array, _: None) -> tuple[Array, Array]:
             y = solve_sparse(partial(self.shifted, 0.0), z, damping, tolerance=1e-3)
@@ -169,7 +169,7 @@ class _Loop(eqx.Module):
 
     def cost_from(self, start: Array, slowest: Array, fastest: Array) -> tuple[Array, Array]:
         """startᵀ S start, and whether the sum converged."""
-        damping, size = jax.lax.stop_gradient(self.damping()), jnp.vdot(start, start)
+        damping, size = jax.lax.stop_gradient(-self.F.diagonal()), jnp.vdot(start, start)
         accuracy = float(jnp.finfo(start.dtype).eps) ** 0.55
 
         def finished(x: Array, total: Array) -> Array:

@@ -15,10 +15,11 @@ from jaxrec.linalg.sparse import Matrix, cut_tiles
 from jaxrec.model import arguments
 from jaxrec.model.controller import Controller
 from jaxrec.model.dynamics import DENSE_STATES
+from jaxrec.model.loop_matrix import LoopMatrix
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.problem import Problem
 from jaxrec.synthesis.disturbance import excitation_of
-from jaxrec.synthesis.steady_state import closed_loop_equilibrium, closed_loop_matrix
+from jaxrec.synthesis.steady_state import closed_loop_equilibrium
 
 # Beyond this many states a Lyapunov or Riccati solve takes many minutes, so none is made unasked.
 EXACT_STATES = 5000
@@ -128,7 +129,7 @@ def _gain_here(problem: Problem, controller: Controller) -> Float[Array, "nm nm"
 
 @eqx.filter_jit
 def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Array:
-    reduced, closed = problem.reduced(), closed_loop_matrix(problem, controller)
+    reduced, closed = problem.reduced(), LoopMatrix.of(problem, controller).dense()
     Q, R, K = reduced.Q.dense(), reduced.R.dense(), reduced.A.dense() - closed
     rest = closed_loop_equilibrium(problem, controller).ravel()
     g = Q @ rest + reduced.linear_cost().ravel() + K.T @ R @ (K @ rest + controller.offset)

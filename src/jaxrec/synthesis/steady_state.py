@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrec.linalg.dense import solve
@@ -11,6 +10,7 @@ from jaxrec.linalg.pattern import on_device
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.dynamics import DENSE_STATES
+from jaxrec.model.loop_matrix import LoopMatrix
 from jaxrec.model.problem import Problem
 
 
@@ -45,15 +45,8 @@ def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n 
 @eqx.filter_jit
 def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
     """z∞, which solves (A − K) z∞ = k − d_z. Opinions settle there if the loop is stable."""
-    dynamics, gain, cross = problem.dynamics, controller.feedback, controller.cross
-    rhs = controller.offset.reshape(dynamics.beliefs.shape) - dynamics.forcing
+    closed = LoopMatrix.of(problem, controller)
+    rhs = controller.offset.reshape(problem.initial.shape) - problem.dynamics.forcing
     if problem.states <= DENSE_STATES:
-        return solve(closed_loop_matrix(problem, controller), rhs.ravel()).reshape(rhs.shape)
-    diagonal = dynamics.drift_diagonal() - 1 - cross.diagonal() - gain.diagonal()
-    return solve_sparse(lambda z: dynamics.drift(z) - z - cross @ z - gain @ z, rhs, diagonal)
-
-
-def closed_loop_matrix(problem: Problem, controller: Controller) -> Float[Array, "nm nm"]:
-    """A − K, dense. It holds also for a controller that was designed for another problem."""
-    feedback = controller.cross.dense() + controller.feedback.dense()
-    return problem.dynamics.drift_matrix().dense() - jnp.eye(problem.states) - feedback
+        return solve(closed.dense(), rhs.ravel()).reshape(rhs.shape)
+    return solve_sparse(lambda z: closed @ z, rhs, closed.diagonal())

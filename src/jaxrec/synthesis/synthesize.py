@@ -93,6 +93,11 @@ def synthesize(
     return _reported(problem, _lmi_design(problem, lmi, candidate, certified))
 
 
+def disturbance_for(method: str, disturbance: ArrayLike | None) -> ArrayLike | None:
+    """A study's disturbance, if this method is designed for one."""
+    return disturbance if method in DISTURBED_METHODS else None
+
+
 @eqx.filter_jit
 def _lmi_design(problem: Problem, lmi: LMI, candidate: Candidate, certified: Certified) -> Design:
     # An answer that needed a costly repair was not as close to the optimum as its solver thought.
