@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxrec
+from jaxrec._tracing import is_concrete
 from jaxrec.model.cost import TERMS
 from tests.support import REFERENCE, SYMMETRIC_COUPLING, assert_close
 
@@ -92,3 +93,18 @@ def test_a_symmetric_graph_whose_constraints_all_bind_gets_a_symmetric_gradient(
     evaluate = jax.jit(jax.value_and_grad(bound))
     (_, gradient), (up, _), (down, _) = (evaluate(np.full(5, 0.3 + step)) for step in (0, 1e-3, -1e-3))
     assert_close(gradient, np.full(5, (up - down) / 2e-3 / 5), 1e-2)
+
+
+def test_a_gradient_in_the_coupling_leaves_no_tracer_for_later_calls():
+    problem, coupling = (
+        jaxrec.Problem(nx.path_graph(2), coupling=np.eye(2)),
+        np.array([[0.7, 0.3], [0.1, 0.9]]),
+    )
+
+    def bound(coupling):
+        return jaxrec.synthesize(problem.replace(coupling=coupling)).bound
+
+    jax.eval_shape(jax.grad(bound), coupling)
+    constants = jax.make_jaxpr(bound)(coupling).consts
+    assert constants
+    assert is_concrete(constants)

@@ -7,11 +7,11 @@ diagonal blocks and θ on the others. The lifted sum of these pieces is F.
 from functools import lru_cache
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.pattern import Pattern, take
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.linalg.subsets import SubsetIndex
@@ -56,7 +56,7 @@ def layout_of(structure: Structure) -> Layout:
     cover, subsets = structure.cover, structure.subsets
     memberships, absent = len(cover.member_block), len(cover.member_block) + len(cover.link_index)
     block_of = np.append(structure.blocks.index, len(structure.blocks))
-    weight_index = []
+    weight_index: list = []
     for clusters, agents in zip(subsets.batches, subsets.nodes, strict=True):
         a, b = block_of[agents][:, :, None], block_of[agents][:, None, :]
         link = cover.links.locate(np.minimum(a, b), np.maximum(a, b))
@@ -64,8 +64,7 @@ def layout_of(structure: Structure) -> Layout:
         index = np.where(link < len(cover.links), theta, absent)
         beta = cover.member_position(clusters[:, None, None], a)
         weight_index.append(np.where((a == b) & (a < len(structure.blocks)), beta, index).astype(np.int32))
-    with jax.ensure_compile_time_eval():
-        return Layout(structure, *jax.tree.map(jnp.asarray, (subsets.index(), tuple(weight_index))))
+    return Layout(structure, *untraced_arrays((subsets.index(), tuple(weight_index))))
 
 
 def _by_state(by_agent: Array, topics: int) -> Array:

@@ -4,10 +4,10 @@ from functools import lru_cache, partial
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.pattern import distinct
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.program import Kind
@@ -69,8 +69,7 @@ def consensus_of(structure: Structure, topics: int, kind: Kind, free: bool) -> C
         element = jax.tree.map(partial(_for_each, len(key)), element)
         transfer = free & (key >= 0) & (key % len(roles) == len(roles) - 1)
         batches.append(Copies(element, original, holders[original] > 1, transfer))  # type: ignore[arg-type]
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, Consensus(tuple(batches), len(known)))
+    return untraced_arrays(Consensus(tuple(batches), len(known)))
 
 
 def _for_each(clusters: int, rows: np.ndarray) -> np.ndarray:

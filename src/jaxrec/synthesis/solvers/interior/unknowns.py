@@ -9,12 +9,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrec._memory import require_memory
+from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.assembly import Assembly
 from jaxrec.linalg.pattern import distinct, take
 from jaxrec.structure.structure import Structure
@@ -141,8 +140,7 @@ def unknowns_of(structure: Structure, topics: int, kind: Kind, free: bool, direc
     indices = [np.asarray(element.shared_index) for element in elements]
     assembled = not direct and max(index.shape[1] for index in indices) <= _ASSEMBLED_UNKNOWNS
     assembly = Assembly(indices, shared) if assembled else None
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(jnp.asarray, Unknowns(tuple(elements), size, shared, patch, assembly))
+    return untraced_arrays(Unknowns(tuple(elements), size, shared, patch, assembly))
 
 
 def roles_of(structure: Structure, kind: Kind, free: bool) -> list[Role]:
