@@ -10,6 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy.linalg
@@ -52,6 +53,14 @@ def random_graph(agents, seed=0, followed=3):
     graph = rng.uniform(0.2, 1, (agents, agents)) * (rng.random((agents, agents)) < followed / agents)
     np.fill_diagonal(graph, 0)
     return graph
+
+
+def unequal_problem(agents, decades, seed=0):
+    """A directed scale-free network whose weights spread from 1 over this many powers of ten."""
+    graph, rng = nx.DiGraph(nx.scale_free_graph(agents, seed=2)), np.random.default_rng(seed)
+    graph.remove_edges_from(list(nx.selfloop_edges(graph)))
+    nx.set_edge_attributes(graph, {edge: 10 ** rng.uniform(0, decades) for edge in graph.edges}, "weight")
+    return jaxrec.Problem(graph)
 
 
 @cache

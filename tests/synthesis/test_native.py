@@ -10,7 +10,15 @@ import numpy as np
 import pytest
 
 import jaxrec
-from tests.support import EXPECTED, REFERENCE, SYMMETRIC_COUPLING, assert_close, cost_matrix, printed
+from tests.support import (
+    EXPECTED,
+    REFERENCE,
+    SYMMETRIC_COUPLING,
+    assert_close,
+    cost_matrix,
+    printed,
+    unequal_problem,
+)
 
 
 @cache
@@ -130,3 +138,9 @@ def test_one_bad_member_spoils_no_other_in_a_batch():
     assert designs.status.tolist() == [jaxrec.Status.SUCCESS, jaxrec.Status.ILL_POSED]
     assert_close(designs.bound[0], EXPECTED["paper"]["dissipativity"]["neutral"]["bound"], 1e-5)
     assert np.isnan(designs.bound[1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_h2_bears_strong_one_way_ties(seed):
+    problem = unequal_problem(88, 4, seed)
+    assert_certified(problem, jaxrec.synthesize(problem, weights="strength", method="h2"))

@@ -182,7 +182,7 @@ def _reported(problem: Problem, design: Design) -> Design:
             f"{message} Build it with jaxrec.Problem, outside jit and grad, to learn which."
         )
     if status in (Status.UNCERTIFIED, Status.UNSOLVED):
-        raise ConvergenceError(f"{message} Try weights = 'strength', normalize = 'rows', or another solver.")
+        raise ConvergenceError(f"{message} Try normalize = 'rows', other weights or another solver.")
     if status == Status.UNCONVERGED:
         remedy = (
             "The gain is stable, and jaxrec.structured_lqr can go on from it."

@@ -20,9 +20,10 @@ from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.program import AbstractSolver, Clusters, Kind, Program, Solution
 from jaxrec.synthesis.solvers.copies import Consensus, Copies, consensus_of
 from jaxrec.synthesis.solvers.interior.curvature import gather
-from jaxrec.synthesis.solvers.interior.iteration import Iterate, cold_start, minimize, slack_scale
+from jaxrec.synthesis.solvers.interior.iteration import minimize
 from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian
 from jaxrec.synthesis.solvers.interior.sensitivity import refusing_derivatives
+from jaxrec.synthesis.solvers.interior.start import Iterate, cold_start, slack_scale
 from jaxrec.synthesis.solvers.interior.unknowns import Unknowns
 from jaxrec.synthesis.steady_consensus import consensus_steady_state
 

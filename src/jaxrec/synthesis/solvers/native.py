@@ -10,9 +10,10 @@ from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.program import AbstractSolver, Kind, Program, Solution
-from jaxrec.synthesis.solvers.interior.iteration import Iterate, minimize
+from jaxrec.synthesis.solvers.interior.iteration import minimize
 from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian
 from jaxrec.synthesis.solvers.interior.sensitivity import differentiable_solution
+from jaxrec.synthesis.solvers.interior.start import Iterate
 from jaxrec.synthesis.solvers.interior.unknowns import Unknowns, unknowns_of
 
 _DIRECT_TOLERANCE = 1e-6

@@ -1,4 +1,4 @@
-"""Mehrotra's predictor-corrector iteration, with the HKM direction, from an infeasible start."""
+"""Mehrotra's predictor-corrector iteration, with the HKM direction. The start need not be feasible."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,18 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec.linalg.batched import (
-    diagonal,
-    diagonal_matrix,
     inverse,
     is_positive_definite,
     product,
     reach,
     sym,
 )
-from jaxrec.structure.layout import Batches
 from jaxrec.synthesis.program import Clusters, Point
 from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree, inner
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
+from jaxrec.synthesis.solvers.interior.start import Iterate, cold_start, warm_start
 
 _SHORTEST_STEP, _LONG_STEP = 1e-5, 0.3
 # A short step goes only this far to the boundary, or the cone that blocked it would block the next too.
@@ -30,17 +28,6 @@ _OFF_CENTRE = 0.2
 # How much of the duality gap an iterative solve may leave in its residual. With more, its errors gather in a
 # few cones and cut steps short.
 _INEXACTNESS, _INEXACTNESS_AMONG_MANY = 1e-2, 1e-4
-# A warm start is mixed with at least this much of the cold one, to get it away from the boundary.
-_LEAST_COLD_SHARE = 0.01
-
-
-class Iterate(eqx.Module):
-    """The unknowns, with the slacks S, their duals Z, and the estimates of Ỹ X⁻¹."""
-
-    vector: Float[Array, " unknowns"]
-    slacks: Batches
-    duals: Batches
-    ratios: Batches
 
 
 class Progress(eqx.Module):
@@ -60,29 +47,11 @@ def minimize(
     of the data, so that its derivative is well defined even where the optimum is degenerate. A `warm`
     start that holds NaN is ignored.
     """
-    start = cold_start(lagrangian)
-    if warm is not None:
-        share = _cold_share(lagrangian, start, warm)
-        start = jax.tree.map(
-            lambda cold, old: jnp.where(share < 1, share * cold + (1 - share) * old, cold), start, warm
-        )
+    start = cold_start(lagrangian) if warm is None else warm_start(lagrangian, warm)
     return jax.lax.while_loop(
         lambda progress: ~progress.converged & ~progress.stuck & (progress.steps < max_steps),
         lambda progress: _step(lagrangian, progress, tolerance),
         Progress(start, jnp.array(0), jnp.array(jnp.inf), jnp.array(False), jnp.array(False)),
-    )
-
-
-def _cold_share(lagrangian: Lagrangian, cold: Iterate, warm: Iterate) -> Float[Array, ""]:
-    """Enough of the cold start to outweigh how far the data have moved the slacks, or steps stay short."""
-    slacks = map(Clusters.slack, lagrangian.batches, lagrangian.points(warm.vector))
-    moves = [
-        jnp.max(jnp.abs(new - old).sum(-1) / diagonal(scale))
-        for new, old, scale in zip(slacks, warm.slacks, cold.slacks, strict=True)
-    ]
-    # On the CPU, the maximum of a large array may skip NaN.
-    return jnp.where(
-        jnp.isfinite(warm.vector).all(), jnp.maximum(_LEAST_COLD_SHARE, jnp.array(moves).max()), 1
     )
 
 
@@ -168,39 +137,3 @@ def _room(
 
 def _length(room: Array) -> Array:
     return jnp.minimum(1, room * (_CAUTION + (0.99 - _CAUTION) * jnp.minimum(room, 1)))
-
-
-def cold_start(lagrangian: Lagrangian) -> Iterate:
-    """Each state as if it were alone, with slacks as large as the terms that make them up."""
-    vector = jnp.zeros(lagrangian.unknowns.size)
-    slacks = []
-    for clusters, element in zip(lagrangian.batches, lagrangian.unknowns.elements, strict=True):
-        x, y = _lone_optimum(clusters)
-        for name, values in (("X", x), ("Y", y)):
-            if name in element.slots:
-                vector = vector.at[diagonal(element.slots[name])].set(values, mode="drop")
-        slacks.append(diagonal_matrix(slack_scale(clusters, x, y)))
-    near = lagrangian.linearize(vector)
-    mu = 10 * sum(at.objective() for at in near) / degree(tuple(slacks))
-    duals = tuple(diagonal_matrix(mu / diagonal(slack)) for slack in slacks)
-    return Iterate(vector, tuple(slacks), duals, tuple(at.ratio for at in near))
-
-
-def slack_scale(clusters: Clusters, x: Array, y: Array) -> Float[Array, "clusters d"]:
-    """The size of the terms in each row of the slack, where X and Y are diagonal with these entries."""
-    terms = sym(jnp.abs(clusters.A) * x[:, None, :] + diagonal_matrix(jnp.abs(y))) + jnp.abs(
-        clusters.constant
-    )
-    return jnp.sum(clusters.weight * terms + clusters.padding, axis=-1)
-
-
-def _lone_optimum(clusters: Clusters) -> tuple[Array, Array]:
-    """The diagonals of X and Y from a scalar Riccati equation for each state."""
-    q, r = (diagonal(matrix + clusters.padding) for matrix in (clusters.Q, clusters.R))
-    decay = diagonal(clusters.decay)
-    rate = jnp.sqrt(decay**2 + q / r)
-    if clusters.kind == "dissipativity":
-        return (decay + rate) / q / 2, jnp.zeros_like(q)
-    excitation = -diagonal(clusters.constant)
-    x = jnp.maximum(excitation, 0.1 * jnp.where(excitation.max() > 0, excitation.max(), 1)) / rate
-    return x, (rate - decay) * x

@@ -14,8 +14,8 @@ from jaxtyping import Array
 
 from jaxrec.errors import InputError
 from jaxrec.linalg.batched import inverse, product, sym
-from jaxrec.synthesis.solvers.interior.iteration import Iterate
 from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree, inner
+from jaxrec.synthesis.solvers.interior.start import Iterate
 
 # The relative residual at which an iterative solve for a derivative stops.
 _ACCURACY = 1e-5
