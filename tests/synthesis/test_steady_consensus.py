@@ -100,3 +100,10 @@ def test_an_unconverged_result_says_so():
 def test_bad_input(options, message):
     with pytest.raises(jaxrec.InputError, match=message):
         jaxrec.consensus_steady_state(reference_problem("paper"), **options)
+
+
+def test_a_small_residual_that_hides_an_error_is_not_convergence():
+    problem = random_problem()
+    problem = problem.replace(edge_weights=1e7 * problem.network.weights, coherence=0.0)
+    with pytest.warns(jaxrec.JaxrecWarning, match="normalize"):
+        assert not jaxrec.consensus_steady_state(problem).converged

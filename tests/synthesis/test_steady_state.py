@@ -12,6 +12,7 @@ from tests.support import (
     printed,
     random_problem,
     reference_problem,
+    unequal_problem,
 )
 
 
@@ -48,6 +49,12 @@ def test_the_sparse_path_bears_large_weights():
     problem = large_problem()
     problem = problem.replace(edge_weights=1e4 * problem.network.weights, coherence=0.0)
     assert_close(problem.dynamics.equilibrium().ravel(), printed(problem).z_eq, 1e-7)
+    assert_close(jaxrec.steady_state(problem).ravel(), kkt_solution(problem), 1e-6)
+
+
+@pytest.mark.parametrize(("agents", "decades"), [(30, 8), (610, 5), (610, 8)])
+def test_unequal_weights_cost_no_more_digits_than_the_dynamics_do(agents, decades):
+    problem = unequal_problem(agents, decades)
     assert_close(jaxrec.steady_state(problem).ravel(), kkt_solution(problem), 1e-6)
 
 

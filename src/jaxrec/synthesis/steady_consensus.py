@@ -10,6 +10,7 @@ a strictly convex quadratic because Φ is. So the penalty is set above each piec
 are made conjugate. That converges for every cover and all weights, in about the square root of the steps.
 """
 
+import dataclasses
 import warnings
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import Weights
 from jaxrec.synthesis.solvers.interior.sensitivity import refusing_derivatives
 from jaxrec.synthesis.steady_pieces import Pieces, cluster_pieces, row_pieces
+from jaxrec.synthesis.steady_state import steady_state
 
 # The penalty over the bound on a piece's curvature. Anything above 1 converges.
 _PENALTY_MARGIN = 1.5
@@ -71,7 +73,8 @@ def consensus_steady_state(
         gamma: each block's share in each of its clusters, cluster by cluster; equal by default.
         rho: each link's share in each of its clusters, likewise. Both are ordered as in `Weights`.
         tolerance: on the relative residual, which holds both the copies' disagreement and the
-            movement of their consensus; near working precision by default.
+            movement of their consensus; near working precision by default. The result counts as
+            converged only if it is also within the square root of this of `steady_state`.
     """
     if not isinstance(problem, Problem) or not isinstance(structure, Structure | None):
         raise InputError("Expected a jaxrec.Problem and, if anything after it, a jaxrec.Structure.")
@@ -97,7 +100,7 @@ def consensus_steady_state(
     if is_concrete(result) and not result.converged:
         warnings.warn(
             f"The steady state has not converged after {result.steps} steps. "
-            "Allow more steps or a looser tolerance.",
+            "Allow more steps or a looser tolerance; with large weights, use normalize = 'rows'.",
             JaxrecWarning,
             stacklevel=2,
         )
@@ -118,7 +121,12 @@ def _solve(
         (_devices.SPLIT, _devices.WHOLE),
         _devices.WHOLE,
     )
-    return run([_padded(batch, n) for batch in pieces], tolerance)
+    found = run([_padded(batch, n) for batch in pieces], tolerance)
+    # The penalty grows with the squares of the weights, so with large ones the residual hides the error.
+    optimum = jax.lax.stop_gradient(steady_state(problem))
+    error = jnp.linalg.norm(found.opinions - optimum)
+    close = error <= jnp.sqrt(tolerance) * jnp.linalg.norm(optimum)
+    return dataclasses.replace(found, converged=found.converged & close)
 
 
 class _Splitting:
