@@ -1,5 +1,6 @@
 import cvxpy as cp
 import jax
+import networkx as nx
 import numpy as np
 import pytest
 import scipy.linalg
@@ -161,3 +162,9 @@ def test_hopeless_sizes_are_refused(backend, topics):
 def test_bad_options_are_named(option):
     with pytest.raises(jaxrec.InputError, match=next(iter(option))):
         jaxrec.CvxpySolver(**option)
+
+
+def test_isolated_agents_with_fixed_weights():
+    problem = jaxrec.Problem(nx.disjoint_union(nx.path_graph(3), nx.empty_graph(2)))
+    found, native = (jaxrec.synthesize(problem, None, "neutral", solver=name) for name in ("cvxpy", "native"))
+    assert_allclose(found.bound, native.bound, rtol=1e-5)

@@ -101,12 +101,15 @@ class ConicForm(Frozen):
         entries = self.entries
         weights = self.beta if self.theta is None else cp.hstack([self.beta, self.theta])
         indices, shares = entries.unpad(self._layout.weight_index, True), entries.unpad(self._data["share"])
+
+        def weight_matrix(index: np.ndarray, share: np.ndarray) -> cp.Expression:
+            # CVXPY fails on a product that names θ but uses none of it, as in a cluster without links.
+            linked = np.any((self.beta.size <= index) & (index < weights.size))
+            used = weights if linked else self.beta
+            return gather(used, np.minimum(index, used.size)) + share * (index == weights.size)
+
         return [
-            cp.PSD(
-                cp.multiply(
-                    gather(weights, index) + share * (index == weights.size), entries.cut(negated, cluster)
-                )
-            )
+            cp.PSD(cp.multiply(weight_matrix(index, share), entries.cut(negated, cluster)))
             for cluster, index, share in zip(entries.clusters, indices, shares, strict=True)
         ]
 
