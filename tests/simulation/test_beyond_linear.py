@@ -170,3 +170,21 @@ def test_the_gradient_of_a_noisy_path():
 def test_bad_settings_are_named(setting):
     with pytest.raises(jaxrec.InputError, match=next(iter(setting))):
         jaxrec.simulate(random_problem(), **setting)
+
+
+@pytest.mark.parametrize("kind", [float, np.array, jnp.array])
+def test_a_policy_follows_the_variables_that_it_reads(kind):
+    def policy(opinions):
+        return -strength * jnp.tanh(opinions)
+
+    for value in (0.5, 2.0):
+        strength = kind(value) if kind is float else kind([value, value])
+        runs = (jaxrec.simulate(random_problem(), each) for each in (policy, Squashing(jnp.array(value))))
+        assert_close(*(run.opinions for run in runs), 1e-6)
+
+
+def test_a_policy_that_cannot_start_says_why():
+    with pytest.raises(jaxrec.InputError, match="one argument, the opinions"):
+        jaxrec.simulate(random_problem(), lambda time, opinions: opinions)
+    with pytest.raises(jaxrec.ConvergenceError, match="not finite at the initial opinions"):
+        jaxrec.simulate(random_problem(), Squashing(jnp.array(np.nan)))

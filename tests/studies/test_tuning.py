@@ -54,6 +54,27 @@ def test_an_interrupted_search_resumes_to_the_same_end(tmp_path):
     assert resumed.history.equals(tuned().history)
     with pytest.raises(jaxrec.InputError, match="checkpoint of another"):
         jaxrec.tune(*star(), "strength", checkpoint=checkpoint, progress=False)
+    with pytest.raises(jaxrec.InputError, match="checkpoint of another"):
+        jaxrec.tune(*star(), "neutral", optimizer=optax.adam(1e-3), checkpoint=checkpoint, progress=False)
+
+
+@pytest.mark.slow
+def test_a_changed_objective_is_compiled_again_and_resumes_no_checkpoint(tmp_path):
+    def search(**options):
+        with pytest.warns(jaxrec.JaxrecWarning, match="without converging"):
+            return jaxrec.tune(
+                *star(), "neutral", objective=objective, max_steps=1, progress=False, **options
+            )
+
+    def objective(design):
+        return factor * design.bound
+
+    factor = 1.0
+    first = search(checkpoint=tmp_path / "search.npz").history.objective[0]
+    factor = 2.0
+    assert_close(search().history.objective[0], 2 * first)
+    with pytest.raises(jaxrec.InputError, match="checkpoint of another"):
+        jaxrec.tune(*star(), "neutral", objective=objective, checkpoint=tmp_path / "search.npz")
 
 
 def test_the_weights_that_resemble_a_free_split_give_its_bound():
@@ -78,6 +99,9 @@ def test_a_free_split_of_neighborhoods_is_solved_on_edges_with_the_central_bound
         ({"objective": "speed"}, "objective must be"),
         ({"optimizer": "adam"}, "Optax optimizer"),
         ({"max_steps": 0}, "max_steps"),
+        ({"solver": "admm"}, "cannot tune"),
+        ({"objective": lambda design: design.controller.offset}, "one number"),
+        ({"objective": lambda design: np.trace(np.asarray(design.controller.gain))}, "traceable"),
     ],
 )
 def test_bad_arguments(arguments, message):

@@ -1,10 +1,8 @@
 """Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
 
-from collections.abc import Hashable
 from numbers import Integral, Real
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +15,7 @@ from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem
 from jaxrec.simulation.integrate import SOLVERS
 from jaxrec.simulation.loop import Policy
+from jaxrec.simulation.snapshot import snapshot
 from jaxrec.synthesis.evaluation import check_controller
 
 
@@ -42,14 +41,7 @@ def policy(problem: Problem, controller: Any) -> Policy | None:
             "controller must be a jaxrec.Controller, such as design.controller, or a function from "
             f"opinions to recommendations, not {type(controller).__name__}."
         )
-    # Compiled programs are keyed by the policy's hash.
-    function: Any = controller if isinstance(controller, Hashable) else lambda opinions: controller(opinions)
-    try:
-        result = eqx.filter_eval_shape(lambda apply, opinions: apply(opinions), function, problem.initial)
-    except jax.errors.JAXTypeError as error:
-        raise InputError(
-            "The controller must be traceable by JAX: use jax.numpy, and jnp.where in place of `if`."
-        ) from error
+    function, result = snapshot(controller, problem.initial, "controller", "the opinions")
     if getattr(result, "shape", None) != problem.initial.shape:
         raise InputError(
             f"The controller must return one array of agents × topics, {problem.initial.shape}, "

@@ -140,6 +140,11 @@ def _reported(trajectory: Trajectory, remedy: str) -> Trajectory:
             "The closed loop has no unique equilibrium that could be found, so its energy is undefined. "
             "Use a controller that makes it stable."
         )
+    if not trajectory.steps:
+        raise ConvergenceError(
+            "The simulation could not start: the policy's recommendations or their costs are not finite at "
+            "the initial opinions. Give it a value there."
+        )
     raise ConvergenceError(
         f"The simulation did not reach its horizon in {int(trajectory.steps):,} steps. If the loop is "
         f"unstable, shorten the horizon; otherwise {remedy}."

@@ -3,6 +3,7 @@
 import hashlib
 import time
 import zipfile
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,11 +44,16 @@ def fingerprint(work: Any) -> str:
 
 
 class Checkpoint:
-    """A pytree of arrays and a table of numbers, in one file. With no path it keeps nothing."""
+    """A pytree of arrays and a table of numbers, in one file. With no path it keeps nothing.
 
-    def __init__(self, path: str | PathLike | None, work: Any) -> None:
+    It resumes only the same `work`. Functions have no fingerprint, so `marks` are numbers that they gave,
+    which may differ by rounding on another machine.
+    """
+
+    def __init__(self, path: str | PathLike | None, work: Any, marks: Sequence[float] = ()) -> None:
         self.path = None if path is None else Path(path)
         self._work = "" if path is None else fingerprint(work)
+        self._marks = np.array(marks, float)
         self._saved = time.monotonic()
 
     def load(self, like: T) -> tuple[T, list[list[float]]]:
@@ -57,11 +63,12 @@ class Checkpoint:
         leaves, tree = jax.tree.flatten(like)
         try:
             with np.load(self.path) as saved:
-                work, rows = str(saved["work"]), saved["rows"].tolist()
-                found = [saved[f"leaf_{k}"] for k in range(len(saved) - 2)]
+                work, marks, rows = str(saved["work"]), saved["marks"], saved["rows"].tolist()
+                found = [saved[f"leaf_{k}"] for k in range(len(saved) - 3)]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{self.path} is not a checkpoint of jaxrec. Name another file.") from None
-        if work != self._work or [leaf.shape for leaf in found] != [jnp.shape(leaf) for leaf in leaves]:
+        same = work == self._work and np.allclose(marks, self._marks, rtol=1e-5, atol=0, equal_nan=True)
+        if not same or [leaf.shape for leaf in found] != [jnp.shape(leaf) for leaf in leaves]:
             raise InputError(
                 f"{self.path} is the checkpoint of another problem, start, objective or optimizer. "
                 "Name another file, or delete this one to start afresh."
@@ -70,8 +77,9 @@ class Checkpoint:
 
     def save(self, state: Any, rows: list[list[float]]) -> None:
         if self.path is not None:
-            leaves: dict[str, Any] = {f"leaf_{k}": leaf for k, leaf in enumerate(jax.tree.leaves(state))}
-            write_atomically(self.path, lambda file: np.savez(file, work=self._work, rows=rows, **leaves))
+            arrays: dict[str, Any] = {f"leaf_{k}": leaf for k, leaf in enumerate(jax.tree.leaves(state))}
+            arrays |= {"work": self._work, "marks": self._marks, "rows": rows}
+            write_atomically(self.path, lambda file: np.savez(file, **arrays))
             self._saved = time.monotonic()
 
     def save_now_and_then(self, state: Any, rows: list[list[float]]) -> None:

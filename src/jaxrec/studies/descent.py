@@ -14,6 +14,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.modes import map_modes
 from jaxrec.model.problem import Problem
+from jaxrec.simulation.snapshot import snapshot
 from jaxrec.structure.weights import Weights
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.disturbance import excitation_of
@@ -25,6 +26,7 @@ from jaxrec.synthesis.synthesize import certified_design
 
 _PATIENCE = 20
 _HALVINGS = 4
+_REHEARSED_STEPS = 3
 # A share below e to this power only harms the solver's conditioning.
 _LEAST_LOGARITHM = -18.0
 # Stopping the native solver this far from the optimum rounds off the kinks where the binding clusters
@@ -44,14 +46,14 @@ class Objective(eqx.Module):
     estimated: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, objective: Any, problem: Problem) -> "Objective":
-        if callable(objective):
-            return cls(getattr(objective, "__qualname__", type(objective).__name__), objective)
-        if objective not in ("cost", "bound"):
-            raise InputError(
-                f"objective must be 'cost', 'bound' or a function of a design, not {objective!r}."
-            )
-        return cls(objective, estimated=problem.states > EXACT_STATES)
+    def of(cls, objective: str | Callable[[Design], Any], problem: Problem, start: Design) -> "Objective":
+        if not callable(objective):
+            return cls(objective, estimated=problem.states > EXACT_STATES)
+        function, result = snapshot(objective, start, "objective", "a Design")
+        if getattr(result, "shape", None) != ():
+            found = getattr(result, "shape", type(result).__name__)
+            raise InputError(f"The objective must return one number, as a JAX scalar, not {found}.")
+        return cls("function", function)
 
     @eqx.filter_jit
     def cost(self, problem: Problem, gain: Matrix, excitation: Matrix | None) -> Float[Array, ""]:
@@ -64,11 +66,9 @@ class Objective(eqx.Module):
         return gain_cost(problem, gain.dense(), excitation)
 
     def of_design(self, problem: Problem, design: Design, disturbance: Any) -> float:
-        if self.function is None and self.name == "cost":
+        if self.name == "cost":
             return float(self.cost(problem, design.controller.feedback, excitation_of(problem, disturbance)))
-        value = design.bound if self.function is None else self.function(design)
-        if value is None or jnp.shape(value):
-            raise InputError("The objective must return one number.")
+        value: Any = design.bound if self.function is None else self.function(design)
         return float(value)
 
 
@@ -154,13 +154,8 @@ class Descent(eqx.Module):
             search.position, search.warm
         )
         norm, scale = optax.tree.norm(gradient), 0.5**search.halvings
-        updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            search.optimizer,
-            search.position,
-            value=value,
-            grad=gradient,
-            value_fn=lambda position: self.evaluate(position, search.warm)[0],
+        updates, optimizer = self._update(
+            value, gradient, search.optimizer, search.position, lambda at: self.evaluate(at, search.warm)[0]
         )
         position = self._recentred(
             jax.tree.map(lambda old, move: old + scale * move, search.position, updates)
@@ -184,6 +179,29 @@ class Descent(eqx.Module):
             search.halvings + halve,
         )
         return after, (value, candidate.bound.sum(), norm, scale, candidate.steps.max())
+
+    def rehearsal(self, weights: Weights) -> list[float]:
+        """How far the optimizer's first steps go on a quadratic, which tells one optimizer from another."""
+
+        def quadratic(position: Weights) -> Array:
+            return optax.tree.norm(position, squared=True)
+
+        position, lengths = jax.tree.map(lambda shares: 1 + shares, weights), []
+        state = self.optimizer.init(position)
+        for _ in range(_REHEARSED_STEPS):
+            updates, state = self._update(
+                *jax.value_and_grad(quadratic)(position), state, position, quadratic
+            )
+            position = optax.apply_updates(position, updates)
+            lengths.append(float(optax.tree.norm(updates)))
+        return lengths
+
+    def _update(
+        self, value: Array, gradient: Weights, state: Any, position: Any, function: Callable
+    ) -> tuple:
+        return optax.with_extra_args_support(self.optimizer).update(
+            gradient, state, position, value=value, grad=gradient, value_fn=function
+        )
 
     def _solve(self, weights: Weights, warm: Any) -> Candidate:
         if not self.modal:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -91,7 +92,7 @@ def tune(
     """
     if method not in LMI_METHODS:
         raise InputError(f"Only {' and '.join(LMI_METHODS)} have weights to tune, not {method!r}.")
-    if not isinstance(max_steps, int) or max_steps < 1 or not tolerance > 0:
+    if not isinstance(max_steps, Integral) or max_steps < 1 or not tolerance > 0:
         raise InputError(
             f"max_steps must be at least 1 and tolerance positive, not {max_steps} and {tolerance}."
         )
@@ -101,23 +102,26 @@ def tune(
         )
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be an Optax optimizer, such as optax.adam(0.1), not {optimizer!r}.")
-    goal = Objective.of(objective, problem)
+    if not callable(objective) and objective not in ("cost", "bound"):
+        raise InputError(f"objective must be 'cost', 'bound' or a function of a design, not {objective!r}.")
     structure, solver = Structure(problem) if structure is None else structure, resolve_solver(solver)
+    if solver.name == "admm":
+        raise InputError('ADMM has no derivatives, so it cannot tune. Use solver="native" or "cvxpy".')
 
     def design_for(weights: Any) -> Design:
         return synthesize(problem, structure, weights, method=method, solver=solver, disturbance=disturbance)
 
     start = design_for(weights)
+    goal = Objective.of(objective, problem, start)
+    start_value = value = goal.of_design(problem, start, disturbance)
     weights = resolve_weights(weights, problem, structure)
     first = weights if isinstance(weights, Weights) else weights_like(problem, structure, start)
     lmi = prepare_lmi(problem, structure, first, method, solver, excitation_of(problem, disturbance))
     descent = Descent(problem, lmi, first, goal, optimizer or _DEFAULT_OPTIMIZER, tolerance)
-    store = Checkpoint(
-        checkpoint, (problem, structure, first, method, solver, disturbance, goal.name, tolerance)
-    )
+    work = problem, structure, weights, method, solver, disturbance, goal.name, tolerance
+    store = Checkpoint(checkpoint, work, [] if checkpoint is None else [value, *descent.rehearsal(first)])
     search, rows = _search(descent, first, store, max_steps, progress)
 
-    start_value = value = goal.of_design(problem, start, disturbance)
     design, best = start, weights
     if math.isfinite(search.best_value):
         tuned = descent.weights_at(search.best)
@@ -146,5 +150,6 @@ def _search(
                 store.save_now_and_then(search, rows)
                 report(len(rows), float(search.best_value))
         finally:
-            store.save(search, rows)
+            if rows:
+                store.save(search, rows)
     return search, rows
