@@ -26,12 +26,12 @@ def congress() -> tuple[jaxrec.Problem, str | None]:
 
 
 NETWORKS = {"karate": karate, "football": football, "congress": congress}
-# Where a step of tuning takes seconds or minutes, it is cut short or left out.
+# Where a step of tuning takes seconds or minutes, it is cut short.
 TUNING_STEPS = {
     ("football", "edges"): 30,
-    ("football", "neighborhoods"): 20,
+    ("football", "neighborhoods"): 10,
     ("congress", "edges"): 30,
-    ("congress", "neighborhoods"): 0,
+    ("congress", "neighborhoods"): 3,
 }
 
 
@@ -44,12 +44,8 @@ def designs(
             if split == "tuned":
                 start = "free" if cover == "edges" else "strength"
                 log, steps = log_tuning(cover), TUNING_STEPS.get((name, cover), 1000)
-                if steps:
-                    yield (
-                        cover,
-                        split,
-                        jaxrec.tune(problem, structure, start, max_steps=steps, progress=log).design,
-                    )
+                tuning = jaxrec.tune(problem, structure, start, max_steps=steps, progress=log)
+                yield cover, split, tuning.design
             else:
                 yield cover, split, jaxrec.synthesize(problem, structure, split)
         if cover == "central":
