@@ -99,3 +99,8 @@ def test_derivatives_are_those_of_the_minimum_or_nan():
     gradient = jax.jit(jax.grad(output))
     assert_close(np.vdot(gradient(A, 100), direction), difference, 1e-4)
     assert np.isnan(gradient(A, 0)).all()
+
+
+def test_a_cost_without_a_lower_bound_is_refused():
+    with pytest.raises(AssumptionError, match="Q is indefinite"):
+        jaxrec.structured_lqr(-0.1 * I2, I2, -I2, I2, I2)

@@ -8,6 +8,7 @@ import scipy.linalg
 
 import jaxrec
 from jaxrec.cli.main import main
+from jaxrec.io.folder import check_destination
 from jaxrec.model.cost import TERMS
 from tests.support import assert_close, printed, printed_terms, random_problem, run_on_two_processes
 
@@ -90,6 +91,13 @@ def test_a_killed_sweep_resumes_and_will_not_mix_with_another(tmp_path):
         jaxrec.sweep(paper(), {"cost.effort": [1.0]}, ["riccati"], folder=tmp_path)
     with pytest.raises(jaxrec.InputError, match="not the folder of a sweep"):
         sweep_paper(folder=tmp_path / "chunks")
+    with pytest.raises(jaxrec.InputError, match="holds a sweep"):
+        check_destination(tmp_path)
+
+
+def test_a_disturbance_that_no_method_uses_is_refused():
+    with pytest.raises(jaxrec.InputError, match="Add h2"):
+        jaxrec.sweep(paper(), {"design.disturbance": np.ones((2, 20))}, ["riccati"])
 
 
 @pytest.mark.parametrize(
@@ -97,7 +105,8 @@ def test_a_killed_sweep_resumes_and_will_not_mix_with_another(tmp_path):
     [
         ("cost.polarisation=0:1:3", "Did you mean cost.polarization"),
         ("cost.effort=0:1", "START:STOP:COUNT"),
-        ("simulation.horizon=-1", "positive"),
+        ("Simulation.Horizon=-1", "positive"),
+        ("design.disturbance=nan", "finite"),
         ("model.coupling=1,2", "topics"),
     ],
 )

@@ -97,6 +97,7 @@ def _grid(specifications: list[str]) -> dict[str, Any]:
     grid = {}
     for specification in specifications:
         key, _, text = (part.strip() for part in specification.partition("="))
+        key = key.lower()
         if key in grid:
             raise InputError(f"--vary names {key} twice. Give all its values at once.")
         try:

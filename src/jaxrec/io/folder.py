@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrec.errors import InputError
+from jaxrec.studies.sweep_folder import MANIFEST
 
 FORMAT = 1
 SUMMARY = "summary.json"
@@ -89,6 +90,8 @@ def _written_files(folder: Path) -> set[str]:
     """What an earlier run wrote here. Raises if the folder is someone else's."""
     if not folder.exists() or not any(folder.iterdir()):
         return set()
+    if (folder / MANIFEST).is_file():
+        raise InputError(f"{folder} holds a sweep. Name a new or empty folder for the results.")
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
         version, newer = summary["versions"]["jaxrec"], summary["format"] > FORMAT

@@ -32,16 +32,21 @@ def explain_failure(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray) 
             "Give every input a positive cost."
         )
     require_visible_modes(A, B, Q)
+    blame_indefinite(Q)
+    raise ConvergenceError(
+        f"The Riccati equation is too ill-conditioned to solve in {A.dtype}: (A, B) is barely stabilizable, "
+        "or Q barely sees an undamped mode. Add inputs or damping, rescale the states, and use float64."
+    )
+
+
+def blame_indefinite(Q: np.ndarray) -> None:
+    """For an equation without a solution: raises if Q is not positive semidefinite."""
     least, greatest = np.linalg.eigvalsh(Q)[[0, -1]]
     if least < -len(Q) * doubling.epsilon(Q) * abs(greatest):
         raise AssumptionError(
             f"No stabilizing solution was found, and Q is indefinite, with least eigenvalue {least:.3g}: "
             "the cost may have no lower bound. Make Q positive semidefinite, or raise R."
         )
-    raise ConvergenceError(
-        f"The Riccati equation is too ill-conditioned to solve in {A.dtype}: (A, B) is barely stabilizable, "
-        "or Q barely sees an undamped mode. Add inputs or damping, rescale the states, and use float64."
-    )
 
 
 def require_visible_modes(A: np.ndarray, B: np.ndarray, Q: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
 from jaxrec.linalg import _doubling as doubling
 from jaxrec.linalg._doubling import Scalar, symmetric_part
 from jaxrec.linalg._gain_descent import Descent, Gain, Mask, Plant, descend, hessian_diagonal
-from jaxrec.linalg._riccati_checks import is_symmetric
+from jaxrec.linalg._riccati_checks import blame_indefinite, is_symmetric
 from jaxrec.linalg.dense import cholesky, solve
 from jaxrec.linalg.krylov import Operator, conjugate_gradients
 from jaxrec.linalg.riccati import riccati
@@ -84,10 +84,12 @@ def structured_lqr(
     B0 = matrices.get("disturbance", np.eye(len(pattern.T), dtype=matrices["A"].dtype))
     start = matrices.get("initial", np.zeros(pattern.shape, B0.dtype))
     plant = Plant(matrices["A"], matrices["B"], matrices["Q"], matrices["R"], B0 @ B0.T)
-    result, _ = minimize_cost(plant, pattern != 0, start, tolerance, max_steps)
+    result, floor = minimize_cost(plant, pattern != 0, start, tolerance, max_steps)
     if is_concrete(result.cost) and np.isnan(result.cost):
         _explain_failure(plant)
     if is_concrete(result.converged) and not result.converged:
+        if is_concrete(floor, plant.Q) and np.isnan(floor):
+            blame_indefinite(np.asarray(plant.Q))
         warnings.warn(
             f"structured_lqr stopped short of its tolerance after {result.steps} steps. The gain is stable, "
             "but a better one may be near. Raise max_steps, or loosen the tolerance.",

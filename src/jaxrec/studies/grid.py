@@ -84,4 +84,6 @@ def _axis(key: str, values: Any) -> np.ndarray:
         raise InputError(f"{key} needs a sequence of one or more values, such as [0.5, 1.0].")
     if key == HORIZON and (axis.ndim > 1 or not np.all((axis > 0) & np.isfinite(axis))):
         raise InputError(f"Each value of {key} must be one positive, finite number.")
+    if key == DISTURBANCE and not (np.isfinite(axis).all() and axis.reshape(len(axis), -1).any(1).all()):
+        raise InputError(f"Each value of {key} must be finite and not all zero.")
     return axis

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,13 +20,13 @@ from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.checkpoint import fingerprint
-from jaxrec.studies.grid import Grid
+from jaxrec.studies.grid import DISTURBANCE, Grid
 from jaxrec.studies.point import COLUMNS, PointProgram
 from jaxrec.studies.progress import progress_bar
 from jaxrec.studies.scenario import Scenario
 from jaxrec.studies.sweep_folder import SweepFolder
 from jaxrec.synthesis.design import Status
-from jaxrec.synthesis.synthesize import METHODS, PRINTED_METHODS
+from jaxrec.synthesis.synthesize import DISTURBED_METHODS, METHODS, PRINTED_METHODS
 
 # How much memory the points that are vmapped together may take: a CPU's cache, or part of an accelerator.
 _BATCH_BYTES = {"cpu": 4e6}
@@ -66,7 +67,11 @@ def sweep(
     scenario = _as_scenario(scenario)
     grid = Grid(scenario.problem, values)
     program = PointProgram(scenario, grid, _native_methods(scenario, methods), bool(trajectories))
-    if chunk is not None and not (isinstance(chunk, int) and chunk > 0):
+    if DISTURBANCE in grid.axes and not set(program.methods) & set(DISTURBED_METHODS):
+        raise InputError(
+            f"None of {', '.join(program.methods)} depends on {DISTURBANCE}. Add h2 or polished."
+        )
+    if chunk is not None and not (isinstance(chunk, Integral) and chunk > 0):
         raise InputError(f"chunk must be a positive whole number of points, not {chunk!r}.")
     require_memory(
         3 * grid.size * program.result_bytes,
@@ -74,7 +79,7 @@ def sweep(
         "Use fewer points, or keep no trajectories.",
     )
     batch = _batch_size(program)
-    chunk = chunk or _chunk_size(program, batch)
+    chunk = int(chunk or _chunk_size(program, batch))
     store = None
     if folder is not None and jax.process_index() == 0:
         store = SweepFolder(Path(folder), fingerprint((_identity(program), list(grid.axes.items()))), chunk)
