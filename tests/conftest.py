@@ -1,5 +1,8 @@
+import gc
 import os
 from pathlib import Path
+
+import pytest
 
 from jaxrec._compiler import compile_quickly
 
@@ -16,3 +19,15 @@ def pytest_make_parametrize_id(val, argname):
     if isinstance(val, bytes):
         return argname
     return val[:50].encode("unicode_escape").decode() if isinstance(val, str) else None
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_programs():
+    """Each compiled kernel maps memory, and XLA crashes once a process has Linux's 65,530 mappings."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
+        import jax  # Only now: it reads the settings above on import.
+
+        jax.clear_caches()
+        gc.collect()
