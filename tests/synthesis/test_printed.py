@@ -64,11 +64,13 @@ def test_a_gain_that_is_needed_draws_no_warning():
 
 
 @pytest.mark.slow
-def test_a_tiny_beta_leaves_the_margin_feasible():
+@pytest.mark.parametrize("beta", [1e-3, 1e-4])
+def test_a_tiny_beta_leaves_the_margin_feasible(beta):
     problem, structure = chain()
-    weights = jaxrec.Weights.given(structure, [1, 1e-3, 1 - 1e-3, 1])
+    weights = jaxrec.Weights.given(structure, [1, beta, 1 - beta, 1])
     printed = jaxrec.synthesize(problem, structure, weights, method="dissipativity-paper")
     reduced = jaxrec.synthesize(problem, structure, weights, solver="cvxpy")
+    assert printed.converged
     assert_allclose(printed.bound, reduced.bound, rtol=1e-4)
 
 

@@ -108,7 +108,7 @@ def printed_form(program: Program) -> PrintedForm:
     X, Y = entries.variable(entries.own), entries.variable(entries.mask, symmetric=False)
     lyapunov = entries.sym(entries.product(A, X, entries.own) - Y)
     margin, zero = _MARGIN * entries.identity, np.zeros_like(A)
-    weights = entries.unpad([clusters.weight for clusters in program.batches])
+    weights = [_unit_diagonal(W) for W in entries.unpad([clusters.weight for clusters in program.batches])]
 
     def in_each_cluster(central: list[list[Any]]) -> list[cp.Constraint]:
         return [
@@ -143,6 +143,13 @@ def printed_form(program: Program) -> PrintedForm:
             ]
         )
     return PrintedForm(cp.Problem(cp.Minimize(objective), constraints), entries, X, Y, scale)
+
+
+def _unit_diagonal(W: np.ndarray) -> np.ndarray:
+    """A congruence, so the inequality is the same. Without it, Clarabel stalls on rows with a small β."""
+    root = np.sqrt(np.diagonal(W, axis1=-2, axis2=-1))
+    root = np.where(root > 0, root, 1)
+    return W / (root[..., :, None] * root[..., None, :])
 
 
 def _check_excitation_is_block_diagonal(structure: Structure, excitation: Matrix | None) -> None:
