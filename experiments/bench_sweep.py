@@ -1,7 +1,8 @@
 """A sweep of polarization weights on `paper` against a SciPy loop: `python -m experiments.bench_sweep`.
 
 Each point is a Riccati design and a simulation with its six cost components. SciPy is timed on every
-50th point. Time and peak memory by size are then measured, each in a process of its own.
+50th point. Time and peak memory by size are then measured, each in a process of its own. One short
+run varies by a fifth, so the smaller size is repeated for as many points as the larger, and averaged.
 """
 
 import argparse
@@ -9,6 +10,7 @@ import json
 import subprocess
 import sys
 import time
+import timeit
 
 import numpy as np
 import scipy.integrate
@@ -83,7 +85,7 @@ def against_scipy(scenario: jaxrec.Scenario) -> bool:
 
 
 def by_size(sizes: list[int]) -> bool:
-    command = [sys.executable, "-m", "experiments.bench_sweep", "--only"]
+    command = [sys.executable, "-m", "experiments.bench_sweep", "--sizes", *map(str, sizes), "--only"]
     runs = [
         json.loads(subprocess.run([*command, str(size)], capture_output=True, check=True).stdout)
         for size in sizes
@@ -104,7 +106,9 @@ def main() -> None:
     options, scenario = parser.parse_args(), jaxrec.read_scenario("paper")
     if options.only:
         run_sweep(scenario, 1000)
-        print(json.dumps([measure(lambda: run_sweep(scenario, options.only), 0).first, peak_memory()]))
+        repeats = max(1, max(options.sizes) // options.only)
+        seconds = timeit.timeit(lambda: run_sweep(scenario, options.only), number=repeats) / repeats
+        print(json.dumps([seconds, peak_memory()]))
         return
     met = [against_scipy(scenario), by_size(options.sizes)]
     print_environment()
