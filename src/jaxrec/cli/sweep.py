@@ -94,10 +94,12 @@ def _sweep(
 
 
 def _grid(specifications: list[str]) -> dict[str, Any]:
+    from jaxrec.io.schema import standard_key
+
     grid = {}
     for specification in specifications:
         key, _, text = (part.strip() for part in specification.partition("="))
-        key = key.lower()
+        key = standard_key(key)
         if key in grid:
             raise InputError(f"--vary names {key} twice. Give all its values at once.")
         try:

@@ -117,7 +117,7 @@ KEYS = {
 
 def validate(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Settings:
     """The settings, or an error with a line for each faulty key. Overrides have dotted keys."""
-    given = {**_flatten(document), **{_spelled(key): value for key, value in overrides.items()}}
+    given = {**_flatten(document), **{standard_key(key): value for key, value in overrides.items()}}
     given = {key: _tidied(key, value) for key, value in given.items()}
     faults = {key: _unknown_key(key) for key in given if key not in KEYS}
     sections: dict[str, dict[str, Any]] = {section: {} for section in Settings.model_fields}
@@ -150,13 +150,13 @@ def _flatten(document: Mapping[str, Any]) -> dict[str, Any]:
             else {section: keys}
         )
         for key, value in entries.items():
-            if _spelled(key) in flat:
-                raise InputError(f"{_spelled(key)} is given twice, in different spellings. Keep one.")
-            flat[_spelled(key)] = value
+            if standard_key(key) in flat:
+                raise InputError(f"{standard_key(key)} is given twice, in different spellings. Keep one.")
+            flat[standard_key(key)] = value
     return flat
 
 
-def _spelled(key: str) -> str:
+def standard_key(key: str) -> str:
     """Case, stray spaces and hyphens make no difference to a key."""
     return ".".join(re.sub(r"[\s-]+", "_", part.strip()) for part in str(key).lower().split("."))
 
