@@ -3,13 +3,16 @@
 import json
 import zipfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from jaxrec import __version__
 from jaxrec._files import write_atomically, write_csv
 from jaxrec.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT = 1
 MANIFEST, TABLE = "sweep.json", "sweep.csv"
@@ -47,7 +50,9 @@ class SweepFolder:
     def save(self, number: int, result: dict) -> None:
         write_atomically(self._chunk_file(number), lambda file: np.savez(file, **result))
 
-    def save_table(self, table: pd.DataFrame) -> None:
+    def save_table(self, table: "pd.DataFrame") -> None:
+        import pandas as pd  # not at the top, since loading any result imports this module
+
         write_csv(self.path / TABLE, table.drop(columns="opinions", errors="ignore"))
         if "opinions" in table:
             write_csv(self.path / "agents.csv", pd.DataFrame({"id": list(table.attrs["agents"])}))
