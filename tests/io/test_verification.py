@@ -1,4 +1,4 @@
-"""`format1` was written by `jaxrec run`. Every later release must read it, so never write it again."""
+"""Loading and verifying, on a folder that release 001fbad wrote."""
 
 import json
 import shutil
@@ -20,7 +20,7 @@ from tests.support import cost_matrix, printed
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
-    return shutil.copytree(Path(__file__).parent / "format1", tmp_path / "moved")
+    return shutil.copytree(Path(__file__).parents[1] / "release" / "results", tmp_path / "moved")
 
 
 def edit_summary(folder, change):

@@ -6,17 +6,21 @@ import pytest
 import jaxrec
 from jaxrec.synthesis.certificate import _check_by_cluster, _check_whole
 from jaxrec.synthesis.repair import repair
-from tests.support import assert_close
+from tests.support import assert_close, printed
 
 by_cluster = eqx.filter_jit(lambda *arguments: _check_by_cluster(*arguments, arguments[-1].layout, 100))
 whole = eqx.filter_jit(lambda *arguments: _check_whole(*arguments, 100))
 
 
+def certified(method):
+    scenario = jaxrec.read_scenario("karate")
+    design = jaxrec.synthesize(scenario.problem, scenario.structure, "free", method=method)
+    return scenario.problem, design.controller.feedback, design.certificate
+
+
 @pytest.fixture(scope="module")
 def karate():
-    scenario = jaxrec.read_scenario("karate")
-    design = jaxrec.synthesize(scenario.problem, scenario.structure, "free")
-    return scenario.problem, design.controller.feedback, design.certificate
+    return certified("dissipativity")
 
 
 def scaled(certificate, factor):
@@ -46,3 +50,22 @@ def test_repair_restores_an_infeasible_certificate_at_little_cost(karate):
     holds, bound = whole(problem, *repair(problem, gain, scaled(certificate, 1.0001)))
     assert holds
     assert_close(bound, whole(problem, gain, certificate)[1], 1e-3)
+
+
+def test_the_check_by_cluster_rejects_a_false_h2_certificate():
+    problem, gain, certificate = certified("h2")
+    model = printed(problem)
+
+    def largest_eigenvalue(gain, certificate):
+        half = (model.A - np.asarray(gain.dense())) @ np.asarray(certificate.X.dense())
+        return np.linalg.eigvalsh(half + half.T + np.eye(problem.states)).max()
+
+    assert by_cluster(problem, gain, certificate)[0] and largest_eigenvalue(gain, certificate) < 0
+    shrunk = scaled(certificate, 0.999)
+    generous = jax.tree.map(lambda moved: moved + 100 * np.eye(moved.shape[-1]), certificate.transfers)
+    for forgery in (
+        (gain, shrunk),
+        (gain, eqx.tree_at(lambda old: old.transfers, shrunk, generous)),
+        (jax.tree.map(lambda values: 0.9 * values, gain), certificate),
+    ):
+        assert largest_eigenvalue(*forgery) > 0 and not by_cluster(problem, *forgery)[0]

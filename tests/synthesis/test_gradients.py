@@ -54,13 +54,14 @@ def general(method, split):
     problem = scenario.problem
     structure = jaxrec.Structure(problem, clusters="central") if split == "central" else scenario.structure
     values = parameters_of(problem, jaxrec.Weights.neutral(structure))
-    return outputs(problem, structure, method, split == "free"), values
+    solver = jaxrec.NativeSolver(tolerance=1e-9) if split == "neutral" else "native"
+    return outputs(problem, structure, method, split == "free", solver), values
 
 
 @pytest.mark.parametrize("name", PARAMETERS)
 @pytest.mark.parametrize("method", ["dissipativity", pytest.param("h2", marks=pytest.mark.slow)])
-def test_every_parameter(method, name):
-    assert_matches_differences(*general(method, "neutral"), name)
+def test_every_parameter_to_four_digits_at_a_tight_tolerance(method, name):
+    assert_matches_differences(*general(method, "neutral"), name, tolerance=1e-4)
 
 
 @pytest.mark.slow

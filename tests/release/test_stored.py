@@ -1,0 +1,58 @@
+"""What release 001fbad stored still opens. The files beside this one are its own: never write them again."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxrec
+from jaxrec.cli.main import main
+from tests.support import assert_close
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).parent, tmp_path / "stored"))
+    return jaxrec.read_scenario("scenario.toml")
+
+
+def test_an_interrupted_sweep_resumes(stored):
+    expected, kept = pd.read_csv("sweep/sweep.csv"), Path("sweep/chunks/000000.npz")
+    Path("sweep/sweep.csv").unlink()
+    Path("sweep/chunks/000001.npz").unlink()
+    written = kept.stat().st_mtime_ns
+    assert main(["sweep", "scenario.toml", "--vary", "cost.effort=1,2,3,4", "--out", "sweep"]) == 0
+    assert kept.stat().st_mtime_ns == written
+    pd.testing.assert_frame_equal(pd.read_csv("sweep/sweep.csv")[expected.columns], expected, rtol=1e-6)
+
+
+def test_tuned_weights_give_the_design_that_was_saved(stored):
+    weights = jaxrec.read_weights("tuned/weights.json", stored.structure)
+    design = jaxrec.synthesize(stored.problem, stored.structure, weights)
+    saved = jaxrec.load_results("tuned").designs["dissipativity"]
+    assert_close(design.bound, saved.bound, 1e-6)
+    assert_close(design.controller.gain, saved.controller.gain, 1e-5)
+
+
+def test_tuned_results_verify(stored):
+    verification = jaxrec.verify("tuned")
+    certified = {check.subject for check in verification.checks if check.name == "certificate"}
+    assert verification and certified == {"dissipativity", "dissipativity-paper", "h2-paper"}
+
+
+@pytest.mark.slow
+def test_an_interrupted_tuning_resumes(stored):
+    steps = []
+    with pytest.warns(jaxrec.JaxrecWarning, match="stopped after 10"):
+        tuning = jaxrec.tune(
+            stored.problem,
+            stored.structure,
+            "neutral",
+            max_steps=10,
+            checkpoint="checkpoint.npz",
+            progress=lambda step, _: steps.append(step),
+        )
+    assert steps == [6, 7, 8, 9, 10]
+    np.testing.assert_allclose(tuning.history.objective, pd.read_csv("tuned/history.csv").objective, 1e-6)
