@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 EXPERIMENTS := bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm bench_scale \
 	tuning choosing
 
-.PHONY: demo test test-slow lint examples notebooks paper bench
+.PHONY: demo test test-slow lint docs examples notebooks paper bench
 
 demo: $(INSTALLED)
 	$(BIN)/jaxrec run paper --out results/demo
@@ -18,8 +18,11 @@ test-slow: $(INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy src
+	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(INSTALLED)
+	$(BIN)/python docs/build_api.py
 
 examples: $(INSTALLED)
 	$(BIN)/pytest -n 2 --timeout 1200 tests/manual/test_examples.py

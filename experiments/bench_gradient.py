@@ -22,12 +22,13 @@ from jax.flatten_util import ravel_pytree
 
 import jaxrec
 from experiments.timing import format_seconds, measure, print_environment, print_table
+from jaxrec.analysis.exact_cost import gain_cost
 from jaxrec.structure.layout import layout_of
-from jaxrec.synthesis.evaluation import gain_cost
-from jaxrec.synthesis.lmi import read_solution
-from jaxrec.synthesis.program import build_program
-from jaxrec.synthesis.solvers.conic import conic_form
-from jaxrec.synthesis.solvers.layer import layer_of, tilting
+from jaxrec.synthesis.inequalities.lmi import read_solution
+from jaxrec.synthesis.inequalities.program import build_program
+from jaxrec.synthesis.methods.registry import METHODS
+from jaxrec.synthesis.solvers.cvxpy.cone_program import conic_form
+from jaxrec.synthesis.solvers.cvxpy.gradient_layer import layer_of, tilting
 
 SCENARIOS = {"paper": "paper", "general": Path(__file__).parents[1] / "tests/reference/general/scenario.toml"}
 ACCURACY = 1e-2
@@ -49,7 +50,9 @@ def native_step(
 
 def peer_steps(problem: jaxrec.Problem, structure: jaxrec.Structure, method: str) -> dict[str, Callable]:
     """For each of diffcp's ways to differentiate, a function of the weights and of SCS's `eps`."""
-    program = build_program(problem, layout_of(structure), jaxrec.Weights.neutral(structure), method)
+    program = build_program(
+        problem, layout_of(structure), jaxrec.Weights.neutral(structure), METHODS[method].inequality
+    )
     start = time.perf_counter()
     layer = layer_of(conic_form(program))
     print(f"Building the layer took {format_seconds(time.perf_counter() - start)}")

@@ -19,7 +19,8 @@ import jaxrec
 from experiments.networks import real_scenario
 from experiments.timing import format_seconds, measure, print_environment, print_table
 from jaxrec.structure.weights import resolve_weights
-from jaxrec.synthesis.lmi import prepare_lmi
+from jaxrec.synthesis.inequalities.lmi import prepare_lmi
+from jaxrec.synthesis.methods.registry import METHODS
 
 EXPECTED = Path(__file__).parents[1] / "tests" / "reference" / "expected.json"
 ACCURACY, TARGET = 1e-3, 10
@@ -72,7 +73,9 @@ def main() -> None:
     problem, structure, rows, met = scenario.problem, scenario.structure, [], True
     for split in parser.parse_args().splits:
         bound, weights = expected["dissipativity"][split]["bound"], resolve_weights(split, problem, structure)
-        lmi = prepare_lmi(problem, structure, weights, "dissipativity", jaxrec.NativeSolver(), None)
+        lmi = prepare_lmi(
+            problem, structure, METHODS["dissipativity"].inequality, jaxrec.NativeSolver(), None
+        )
         solve = measure(partial(lmi.solve, problem, weights), 1)
         whole = measure(partial(jaxrec.synthesize, problem, structure, weights), 1)
         error = abs(float(whole.result.bound) / bound - 1)

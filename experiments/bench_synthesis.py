@@ -20,9 +20,10 @@ import equinox as eqx
 import jaxrec
 from experiments.timing import format_seconds, measure, print_environment, print_table
 from jaxrec.structure.layout import layout_of
-from jaxrec.synthesis.printed import printed_form
-from jaxrec.synthesis.program import build_program
-from jaxrec.synthesis.solvers.conic import conic_form
+from jaxrec.synthesis.inequalities.program import build_program
+from jaxrec.synthesis.methods.registry import METHODS
+from jaxrec.synthesis.solvers.cvxpy.cone_program import conic_form
+from jaxrec.synthesis.solvers.cvxpy.paper_sdps import printed_form
 
 EXPECTED = Path(__file__).parents[1] / "tests" / "reference" / "expected.json"
 ACCURACY = 1e-4
@@ -91,7 +92,9 @@ def main() -> None:
     native = {method: time_native(problem, structure, method, bound) for method, bound in bounds.items()}
     rows, missed = [], []
     for method, form, target in COMPARISONS:
-        program = build_program(problem, layout_of(structure), jaxrec.Weights.neutral(structure), method)
+        program = build_program(
+            problem, layout_of(structure), jaxrec.Weights.neutral(structure), METHODS[method].inequality
+        )
         sdp, ours = FORMS[form](program).problem, native[method]
         runs: list[Run] = []
         for backend in peers:

@@ -13,12 +13,12 @@ import numpy as np
 
 import jaxrec
 from jaxrec.cli.output import print_table
-from jaxrec.io.folder import check_destination
-from jaxrec.io.results import save_results
 from jaxrec.report.comparison_page import comparison_page
 from jaxrec.report.figures import sweep_pictures
 from jaxrec.report.page import REPORT
 from jaxrec.report.table import comparison_table
+from jaxrec.results.folder import check_destination
+from jaxrec.results.saving import save_results
 from jaxrec.studies.comparison import compare
 
 OURS, PRINTED = ("riccati", "dissipativity", "h2"), ("dissipativity-paper", "h2-paper")

@@ -1,6 +1,7 @@
 """Checking, without a GPU, that a program would run on one with no help from the host."""
 
 import re
+from unittest import mock
 
 import jax
 
@@ -9,9 +10,13 @@ _REFUSALS = "callback|different from the lowering platform|not found for platfor
 
 
 def assert_lowers_for_cuda(function, *args):
-    """`function` of these arrays lowers for CUDA, and calls neither Python nor LAPACK."""
+    """`function` of these arrays lowers for CUDA, and calls neither LAPACK nor Python, except to raise."""
     try:
-        exported = jax.export.export(_of_leaves(function, args), platforms=["cuda"])(*jax.tree.leaves(args))
+        with mock.patch("equinox._errors.EQX_ON_ERROR", "nan"):
+            jax.clear_caches()  # of traces that hold Equinox's callback
+            exported = jax.export.export(_of_leaves(function, args), platforms=["cuda"])(
+                *jax.tree.leaves(args)
+            )
     except (NotImplementedError, ValueError) as error:
         if not re.search(_REFUSALS, str(error), re.IGNORECASE):
             raise

@@ -29,7 +29,7 @@ GENERAL_COUPLING = np.array([[0.9, -0.1], [-0.6, 0.4]])
 def reference_problem(name):
     """`paper`, `karate` or `general`, built from its tables without the scenario reader."""
     general = name == "general"
-    folder = (REFERENCE if general else Path(jaxrec.__file__).parent / "io" / "builtin") / name
+    folder = (REFERENCE if general else Path(jaxrec.__file__).parent / "reading/scenarios/builtin") / name
     edges, nodes = pd.read_csv(folder / "edges.csv"), pd.read_csv(folder / "nodes.csv")
     graph = scipy.sparse.coo_array((edges.weight, (edges.source - 1, edges.target - 1)), (len(nodes),) * 2)
 

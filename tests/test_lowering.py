@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 import jaxrec
-from jaxrec.studies.descent import Descent, Objective
-from jaxrec.studies.grid import Grid
-from jaxrec.studies.point import PointProgram
 from jaxrec.studies.sweep import compiled_chunk
+from jaxrec.studies.sweep_grid import Grid
+from jaxrec.studies.sweep_program import PointProgram
 from jaxrec.studies.tuning import adam
-from jaxrec.synthesis.lmi import prepare_lmi
+from jaxrec.studies.tuning_step import Descent, Objective
+from jaxrec.synthesis.inequalities.lmi import prepare_lmi
+from jaxrec.synthesis.methods.registry import METHODS
 from tests.lowering import assert_lowers_for_cuda
 from tests.support import SYMMETRIC_COUPLING
 
@@ -42,7 +43,9 @@ def test_native_synthesis(scenario):
 
 def test_a_tuning_step(scenario):
     problem, weights = scenario.problem, scenario.weights
-    lmi = prepare_lmi(problem, scenario.structure, weights, "dissipativity", jaxrec.NativeSolver(), None)
+    lmi = prepare_lmi(
+        problem, scenario.structure, METHODS["dissipativity"].inequality, jaxrec.NativeSolver(), None
+    )
     descent = Descent(problem, lmi, weights, Objective("cost"), adam(0.1), 1e-3)
     leaves, tree = jax.tree.flatten(descent.start(weights))
     step = eqx.filter_jit(Descent.step)
@@ -53,5 +56,5 @@ def test_a_tuning_step(scenario):
 
 def test_a_chunk_of_a_sweep(scenario):
     values = {"cost.polarization": np.linspace(0, 1, 2 * jax.device_count())}
-    program = PointProgram(scenario, Grid(scenario.problem, values), scenario.methods, trajectories=True)
+    program = PointProgram(scenario, Grid(scenario.problem, values), (METHODS["riccati"],), trajectories=True)
     assert_lowers_for_cuda(compiled_chunk(program, 2), values)

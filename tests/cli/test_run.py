@@ -28,7 +28,7 @@ def summary_in(folder):
 
 def failing(method, error):
     def synthesize(*arguments, **options):
-        if options["method"] == method:
+        if options["method"].name == method:
             raise error
         return jaxrec.synthesize(*arguments, **options)
 
@@ -84,7 +84,7 @@ def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_large_problems_get_an_estimate(run, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(comparison, "EXACT_STATES", 2)
+    monkeypatch.setattr("jaxrec.thresholds.EXACT_STATES", 2)
     monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
     assert run("--methods", "truncated") == 0
     summary, results = summary_in(tmp_path), jaxrec.load_results(tmp_path / "out")

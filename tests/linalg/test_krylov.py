@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrec.linalg.krylov import conjugate_gradients, solve_sparse
+from jaxrec.linalg.krylov import conjugate_gradients, solve_sparse, weighted_squares
 from tests.support import assert_close, assert_gradient, random_graph
 
 GRAPH = random_graph(40)
@@ -35,9 +35,16 @@ def test_a_singular_system_gives_nan():
 
 def test_conjugate_gradients_stop_on_the_callers_norm():
     weights = np.linspace(1, 100, 40)
-    x, steps, left = conjugate_gradients(
-        lambda x: DEFINITE @ x, jnp.asarray(RHS), lambda r: r / np.diag(DEFINITE), weights, 1e-8, 100
+    x, steps, left, history = conjugate_gradients(
+        lambda x: DEFINITE @ x,
+        jnp.asarray(RHS),
+        1e-8,
+        100,
+        preconditioner=lambda r: r / np.diag(DEFINITE),
+        error=weighted_squares(weights),
+        recorded=100,
     )
+    assert history[steps - 1] == left and np.isnan(history[steps:]).all()
     assert left <= 1e-8
     assert steps < 100
     assert_close(left, weights @ (RHS - DEFINITE @ x) ** 2, 1e-6)

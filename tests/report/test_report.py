@@ -15,12 +15,12 @@ from matplotlib.image import imread
 
 import jaxrec
 from jaxrec import plot
-from jaxrec.io.results import save_results
 from jaxrec.model.cost import TERMS
 from jaxrec.report.comparison_page import comparison_page
 from jaxrec.report.sweep_page import sweep_page
 from jaxrec.report.wording import against, change
-from jaxrec.studies.comparison import compare
+from jaxrec.results.saving import write_results
+from jaxrec.studies.comparison import run_comparison as compare
 
 LABELS = ["<script>alert(1)</script>", r"$\broken{$", "_hidden"]
 
@@ -72,7 +72,7 @@ def test_a_design_without_a_certificate_is_not_said_to_have_one(comparison):
 
 
 def test_ids_stay_text_in_csv_and_as_typed_in_the_summary(comparison, tmp_path):
-    save_results(comparison, tmp_path / "out")
+    write_results(comparison, tmp_path / "out")
     saved = pd.read_csv(tmp_path / "out/agents.csv")
     assert saved.id.tolist() == ["'=1+1", *LABELS, "'-x", "'@y"] and saved.belief_1[0] == -1
     assert jaxrec.load_results(tmp_path / "out").problem.agents == comparison.scenario.problem.agents

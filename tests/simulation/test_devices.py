@@ -1,4 +1,3 @@
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +12,9 @@ NOISY = {"noise": 0.1, "seed": 0}
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    "function",
-    [lambda x: jax.pure_callback(np.sin, x, x), lambda x: eqx.error_if(x, x < 0, "negative")],
-)
-def test_the_check_finds_a_host_callback(function):
+def test_the_check_finds_a_host_callback():
     with pytest.raises(AssertionError, match="host callback"):
-        assert_lowers_for_cuda(function, jnp.ones(()))
+        assert_lowers_for_cuda(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(()))
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,13 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxrec
-from jaxrec.simulation import simulate as module
 from jaxrec.simulation.propagator import exact_totals
 from tests.support import GENERAL_COUPLING, assert_close, cost_matrix, printed
 
 
 def test_a_stiff_directed_network_with_hubs_needs_no_steps(monkeypatch):
-    monkeypatch.setattr(module, "DENSE_STATES", 100)
-    monkeypatch.delattr(module, "Integrator")
+    monkeypatch.setattr("jaxrec.thresholds.DENSE_STATES", 100)
+    monkeypatch.delattr("diffrax.diffeqsolve")
     rng, ties = np.random.default_rng(0), nx.to_numpy_array(nx.barabasi_albert_graph(120, 2, seed=0))
     problem = jaxrec.Problem(
         ties * rng.lognormal(1, 2.5, ties.shape), coupling=GENERAL_COUPLING, groups=np.arange(120) // 3

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 import jaxrec
 from jaxrec.linalg.sparse import DenseMatrix
 from jaxrec.structure.layout import layout_of
-from jaxrec.synthesis.program import Point, build_program
+from jaxrec.synthesis.inequalities.program import Point, build_program
+from jaxrec.synthesis.methods.registry import METHODS
 
 TOPICS = 2
 SIZES = [3, 1, 2, 2, 1, 2]  # the last block has no edge to another
@@ -151,7 +152,7 @@ def test_our_clusters_are_the_printed_ones(cover, kind):
     problem, structure, p = draw(0, cover, "explicit")
     weights = jaxrec.Weights.given(structure, *([w[key] for key in sorted(w)] for w in (p.beta, p.theta)))
     excitation = DenseMatrix(p.W0, TOPICS)
-    program = build_program(problem, layout_of(structure), weights, kind, excitation)
+    program = build_program(problem, layout_of(structure), weights, METHODS[kind].inequality, excitation)
     subsets = structure.subsets
     for clusters, members, agents in zip(program.batches, subsets.batches, subsets.nodes, strict=True):
         states = (agents[:, :, None] * TOPICS + np.arange(TOPICS)).reshape(len(agents), -1)

@@ -54,7 +54,7 @@ def test_theta_may_vanish_in_some_clusters():
 @pytest.mark.parametrize(
     ("beta", "theta", "message"),
     [
-        ([1, 1], None, r"shapes \(8,\) and \(4,\)"),
+        ([1, 1], None, r"beta must have the shape \(8,\)"),
         (NEUTRAL.beta.at[1].set(0), None, r"beta must be in \(0, 1\], but is 0 for block 1"),
         (NEUTRAL.beta.at[1].set(np.nan), None, "is nan for block 1"),
         (NEUTRAL.beta.at[5].set(0.5), None, "block 3, but sums to 0.5"),

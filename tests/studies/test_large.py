@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 import jaxrec
-from jaxrec.studies import comparison, descent, point
+from jaxrec.studies import comparison, tuning_step
 from tests.support import SYMMETRIC_COUPLING, cost_matrix, printed, random_graph
 
 
@@ -20,14 +20,14 @@ def test_long_trajectories_are_thinned(scenario, monkeypatch):
     monkeypatch.setattr(comparison, "_TRAJECTORY_BYTES", 2 * 2 * 18 * 8 * 10)
     monkeypatch.setattr(comparison, "simulate", lambda *arguments, samples, horizon: samples)
     monkeypatch.setattr(comparison, "REFERENCES", ())
-    result = comparison.compare(scenario)
+    result = comparison.run_comparison(scenario)
     assert result.uncontrolled == result.outcomes["feedforward"].trajectory == result.scenario.samples == 10
     assert "keep 10 samples, not 201" in result.warnings[0]
 
 
 @pytest.mark.slow
 def test_sweeps_add_estimates_over_topic_modes(scenario, monkeypatch):
-    monkeypatch.setattr(point, "EXACT_STATES", 2)
+    monkeypatch.setattr("jaxrec.thresholds.EXACT_STATES", 2)
     table = jaxrec.sweep(scenario, {"cost.polarization": [0.4, 2.0]})
     assert table.converged.all() and table.exact_cost.isna().all()
     for weight, value, error in table[["cost.polarization", "estimated_cost", "standard_error"]].values:
@@ -39,8 +39,8 @@ def test_sweeps_add_estimates_over_topic_modes(scenario, monkeypatch):
 
 @pytest.mark.slow
 def test_tuning_against_the_estimate_lowers_the_exact_cost(scenario, monkeypatch):
-    monkeypatch.setattr(descent, "EXACT_STATES", 2)
-    monkeypatch.delattr(descent, "gain_cost")
+    monkeypatch.setattr("jaxrec.thresholds.EXACT_STATES", 2)
+    monkeypatch.delattr(tuning_step, "gain_cost")
     with pytest.warns(jaxrec.JaxrecWarning, match="stopped after"):
         tuning = jaxrec.tune(scenario.problem, scenario.structure, "neutral", max_steps=8, progress=False)
     before, after = (jaxrec.exact_cost(scenario.problem, d.controller) for d in (tuning.start, tuning.design))

@@ -8,8 +8,8 @@ import scipy.linalg
 
 import jaxrec
 from jaxrec.cli.main import main
-from jaxrec.io.folder import check_destination
 from jaxrec.model.cost import TERMS
+from jaxrec.results.folder import check_destination
 from tests.support import assert_close, printed, printed_terms, random_problem, run_on_two_processes
 
 ENGAGEMENT = {"cost.engagement": [0.6, 2.8988, 2.8990, 1.0], "cost.polarization": [0.4, 2.0]}

@@ -7,7 +7,8 @@ import optax
 import pytest
 
 import jaxrec
-from jaxrec.synthesis.split import weights_like
+from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
+from jaxrec.synthesis.inequalities.free_split import weights_like
 from tests.support import EXPECTED, assert_close
 
 
@@ -81,7 +82,11 @@ def test_the_weights_that_resemble_a_free_split_give_its_bound():
     problem, structure = star()
     free = jaxrec.synthesize(problem, structure)
     assert_close(
-        jaxrec.synthesize(problem, structure, weights_like(problem, structure, free)).bound, free.bound, 1e-5
+        jaxrec.synthesize(
+            problem, structure, weights_like(problem, structure, DissipativityInequality, free)
+        ).bound,
+        free.bound,
+        1e-5,
     )
 
 

@@ -5,7 +5,7 @@ import scipy.linalg
 
 import jaxrec
 from jaxrec.model.modes import is_separable
-from jaxrec.synthesis.baselines import riccati_gain
+from jaxrec.synthesis.methods.riccati import riccati_gain
 from tests.support import EXPECTED, assert_close, assert_gradient, printed, random_graph, reference_problem
 
 # The eigenvalues are 1, 0.4 and 0.4.

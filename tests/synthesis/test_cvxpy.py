@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 import jaxrec
 from jaxrec.structure.layout import layout_of
 from jaxrec.structure.weights import FreeWeights
-from jaxrec.synthesis.program import build_program
-from jaxrec.synthesis.solvers.conic import cone_sizes, conic_form
+from jaxrec.synthesis.inequalities.program import build_program
+from jaxrec.synthesis.methods.registry import METHODS
+from jaxrec.synthesis.solvers.cvxpy.cone_program import cone_sizes, conic_form
 from tests.synthesis.conic_cases import EXPECTED, chain, reference, ring
 
 KINDS = ["dissipativity", "h2"]
@@ -19,7 +20,9 @@ KINDS = ["dissipativity", "h2"]
 def program_of(kind, weights=None, problem=None):
     own, structure = chain()
     weights = jaxrec.Weights.neutral(structure) if weights is None else weights
-    return build_program(own if problem is None else problem, layout_of(structure), weights, kind)
+    return build_program(
+        own if problem is None else problem, layout_of(structure), weights, METHODS[kind].inequality
+    )
 
 
 @jax.jit
@@ -65,7 +68,9 @@ def test_designs_match_the_reference(name, method, split):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_solution_on_general_is_feasible_and_has_the_reference_value(kind):
     problem, structure, _ = reference("general", "strength")
-    program = build_program(problem, layout_of(structure), jaxrec.Weights.strength(problem, structure), kind)
+    program = build_program(
+        problem, layout_of(structure), jaxrec.Weights.strength(problem, structure), METHODS[kind].inequality
+    )
     solution = jaxrec.CvxpySolver().solve(program)
     bound, least = evaluate(program, solution.points)
     assert solution.converged
@@ -151,7 +156,7 @@ def test_tracing_is_refused(transform):
 
 @pytest.mark.parametrize(("backend", "topics"), [("scs", 30), ("clarabel", 15)])
 def test_hopeless_sizes_are_refused(backend, topics):
-    cones = cone_sizes(jaxrec.Structure(ring(60), clusters="central"), topics, "h2")
+    cones = cone_sizes(jaxrec.Structure(ring(60), clusters="central"), topics, METHODS["h2"].inequality)
     with pytest.raises(jaxrec.TooLargeError, match=f"order up to {60 * topics:,}"):
         jaxrec.CvxpySolver(backend).backend_for(cones, topics, "")
 

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 
 import jaxrec
 from jaxrec.structure.layout import layout_of
-from jaxrec.synthesis.lmi import read_solution
-from jaxrec.synthesis.program import build_program
-from jaxrec.synthesis.solvers import layer
+from jaxrec.synthesis.inequalities.lmi import read_solution
+from jaxrec.synthesis.inequalities.program import build_program
+from jaxrec.synthesis.methods.registry import METHODS
+from jaxrec.synthesis.solvers.cvxpy import gradient_layer as layer
 from tests.synthesis.conic_cases import chain, reference
 
 EXACT = jaxrec.CvxpySolver("scs", tolerance=1e-9)
@@ -24,7 +25,10 @@ def chain_bound(weights, solver=EXACT, problem=None):
     """The bound without repair and check, which take long to compile."""
     own, structure = chain()
     program = build_program(
-        own if problem is None else problem, layout_of(structure), weights, "dissipativity"
+        own if problem is None else problem,
+        layout_of(structure),
+        weights,
+        METHODS["dissipativity"].inequality,
     )
     return read_solution(program, solver.solve(program)).bound
 
@@ -90,7 +94,7 @@ def test_an_unconverged_solve_has_no_gradient():
 
 
 def test_an_unconverged_derivative_says_so(monkeypatch):
-    monkeypatch.setattr("jaxrec.synthesis.solvers.cvxpy._DEFAULT_STEPS", {"clarabel": 200, "scs": 30})
+    monkeypatch.setattr("jaxrec.synthesis.solvers.cvxpy.solver._DEFAULT_STEPS", {"clarabel": 200, "scs": 30})
     with pytest.warns(jaxrec.JaxrecWarning, match="did not converge"):
         gradient = jax.grad(chain_bound)(chain_weights(), jaxrec.CvxpySolver())
     assert np.isnan(gradient.beta).all()

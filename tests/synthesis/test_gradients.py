@@ -54,7 +54,7 @@ def general(method, split):
     problem = scenario.problem
     structure = jaxrec.Structure(problem, clusters="central") if split == "central" else scenario.structure
     values = parameters_of(problem, jaxrec.Weights.neutral(structure))
-    solver = jaxrec.NativeSolver(tolerance=1e-9) if split == "neutral" else "native"
+    solver = jaxrec.NativeSolver(tolerance=1e-8) if split == "neutral" else "native"
     return outputs(problem, structure, method, split == "free", solver), values
 
 

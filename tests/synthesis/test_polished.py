@@ -6,7 +6,7 @@ import scipy.linalg
 import jaxrec
 from jaxrec.errors import TooLargeError
 from jaxrec.linalg.sparse import TiledMatrix
-from jaxrec.synthesis import polished
+from jaxrec.synthesis.methods import polished
 from tests.support import SYMMETRIC_COUPLING, assert_close, cost_matrix, printed, random_graph, random_problem
 
 SEPARABLE = jaxrec.Problem(random_graph(6, followed=2), coupling=SYMMETRIC_COUPLING)

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import jaxrec
 from jaxrec.structure.layout import layout_of
-from jaxrec.synthesis.printed import printed_form
-from jaxrec.synthesis.program import build_program
+from jaxrec.synthesis.inequalities.program import build_program
+from jaxrec.synthesis.methods.registry import METHODS
+from jaxrec.synthesis.solvers.cvxpy.paper_sdps import printed_form
 from tests.synthesis.conic_cases import EXPECTED, chain, reference, ring
 
 # Eliminating Y leaves the optimal value of the dissipativity design as it is.
@@ -32,7 +33,9 @@ def test_bounds_match_the_reference(name, method, split):
 @pytest.mark.parametrize(("method", "kind"), [("dissipativity-paper", "dissipativity"), ("h2-paper", "h2")])
 def test_the_sdps_on_general_have_the_reference_values(method, kind):
     problem, structure, _ = reference("general", "strength")
-    program = build_program(problem, layout_of(structure), jaxrec.Weights.strength(problem, structure), kind)
+    program = build_program(
+        problem, layout_of(structure), jaxrec.Weights.strength(problem, structure), METHODS[kind].inequality
+    )
     sdp = printed_form(program).problem
     converged, _ = jaxrec.CvxpySolver(tolerance=1e-6).run(sdp, "scs")
     assert converged

@@ -1,0 +1,34 @@
+"""Telling values that can be inspected from those that `jit`, `vmap` or `grad` is tracing."""
+
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxrec.errors import InputError
+
+T = TypeVar("T")
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether every leaf has a value that host code may read, and so may raise an error about."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def untraced_arrays(tree: T) -> T:
+    """Host arrays as device arrays that may be cached, since no trace in progress captures them."""
+    # Within a custom derivative rule, `ensure_compile_time_eval` would still give tracers.
+    with jax.core.eval_context():
+        return jax.tree.map(jnp.asarray, tree)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def refusing_derivatives(values: Any, message: str) -> Any:
+    """The values; differentiating through them raises, where it would otherwise be silently wrong."""
+    return values
+
+
+@refusing_derivatives.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise InputError(message)

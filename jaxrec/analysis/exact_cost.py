@@ -1,0 +1,133 @@
+"""The exact cost of a controller, from Lyapunov equations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrec import thresholds
+from jaxrec._memory import require_memory
+from jaxrec._tracing import is_concrete
+from jaxrec.analysis.disturbance import excitation_of
+from jaxrec.analysis.steady_state import closed_loop_equilibrium
+from jaxrec.linalg.dense import solve
+from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec.linalg.sparse import DenseMatrix, Matrix, cut_tiles
+from jaxrec.model import arguments
+from jaxrec.model.controller import Controller, check_controller, closed_plant
+from jaxrec.model.modes import is_separable, map_modes, mode_basis
+from jaxrec.model.plant import ClosedPlant
+from jaxrec.model.problem import Problem, check_problem
+
+# How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
+_DENSE_COPIES = 16
+# A gain that couples topic modes by less than this, relatively, does so only through rounding.
+_UNMIXED = 1e-12
+
+
+def exact_cost(
+    problem: Problem, controller: Controller, disturbance: ArrayLike | None = None
+) -> Float[Array, ""]:
+    """tr S(K), where (A − K)ᵀS + S(A − K) + Q + KᵀRK = 0; infinite if the loop is not stable.
+
+    Args:
+        problem: the network, its dynamics and the cost.
+        controller: the policy, which may have been designed for another problem of this size.
+        disturbance: B0, for the cost tr(B0ᵀ S B0): a matrix with a row for each state, or a
+            diagonal given by its entries.
+
+    Example:
+        print(jaxrec.exact_cost(problem, design.controller))
+    """
+    check_problem(problem)
+    check_controller(problem, controller)
+    require_dense(problem, "The exact cost", "Use jaxrec.estimate_cost, or the design's bound.")
+    if (
+        disturbance is None
+        and problem.states > thresholds.DENSE_STATES
+        and is_concrete(problem, controller)
+        and is_separable(problem)
+    ):
+        gains, mixing = _gain_by_modes(problem, controller)
+        if mixing < _UNMIXED:
+            return _modal_cost(problem, gains)
+    return _exact_cost(problem, controller, excitation_of(problem, disturbance))
+
+
+def excess_cost(problem: Problem, controller: Controller, initial: Any = None) -> Float[Array, ""]:
+    """The paper's J(K, k): the integral of the stage cost less its value at the controller's own equilibrium.
+
+    Since that equilibrium moves with k, J cannot rank offsets. It is infinite if the loop is not stable.
+
+    Args:
+        problem: the network, its dynamics and the cost.
+        controller: the policy, which may have been designed for another problem of this size.
+        initial: the opinions at time zero; the problem's by default.
+
+    Example:
+        print(jaxrec.excess_cost(problem, design.controller, initial=1.0))
+    """
+    check_problem(problem)
+    check_controller(problem, controller)
+    require_dense(problem, "J(K, k)", "Use jaxrec.simulate.")
+    if initial is not None:
+        initial = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+    return _excess_cost(problem, controller, problem.initial if initial is None else initial)
+
+
+def dense_bytes(states: int) -> int:
+    """The memory of a Lyapunov or Riccati solve."""
+    return 8 * _DENSE_COPIES * states**2
+
+
+def require_dense(problem: Problem, what: str, remedy: str) -> None:
+    """Refuses at once dense work that cannot fit."""
+    require_memory(dense_bytes(problem.states), f"{what} for {problem.states:,} states", remedy)
+
+
+def gain_cost(
+    problem: Problem, K: Float[Array, "nm nm"], excitation: Matrix | None = None
+) -> Float[Array, ""]:
+    """tr(S B0 B0ᵀ), or tr S; infinite if the loop is not stable. For traced use."""
+    closed = ClosedPlant(problem.reduced(), DenseMatrix(K, problem.topics))
+    S = lyapunov(closed.dense(), closed.dense_stage_cost())
+    cost = jnp.trace(S) if excitation is None else jnp.sum(S * excitation.dense())
+    return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)
+
+
+@eqx.filter_jit
+def _gain_by_modes(
+    problem: Problem, controller: Controller
+) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
+    """The gain within each topic mode, and the relative size of its largest entry between modes."""
+    _, basis = mode_basis(problem)
+    K = closed_plant(problem, controller).dense_gain()
+    tiles = jnp.einsum("ijab,ak,bl->klij", cut_tiles(K, problem.topics), basis, basis)
+    sizes, own = jnp.abs(tiles).max((2, 3)), jnp.arange(problem.topics)
+    return tiles[own, own], sizes.at[own, own].set(0).max() / (1 + sizes.max())
+
+
+@eqx.filter_jit
+def _modal_cost(problem: Problem, gains: Float[Array, "m n n"]) -> Array:
+    return map_modes(gain_cost, problem, gains).sum()
+
+
+@eqx.filter_jit
+def _exact_cost(problem: Problem, controller: Controller, excitation: Matrix | None) -> Array:
+    return gain_cost(problem, closed_plant(problem, controller).dense_gain(), excitation)
+
+
+@eqx.filter_jit
+def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Array:
+    closed = closed_plant(problem, controller)
+    plant, F, K = closed.plant, closed.dense(), closed.dense_gain()
+    rest = closed_loop_equilibrium(problem, controller).ravel()
+    g = (
+        plant.Q.dense() @ rest
+        + plant.linear_cost().ravel()
+        + K.T @ plant.R.dense() @ (K @ rest + controller.offset)
+    )
+    start = initial.ravel() - rest
+    cost = start @ lyapunov(F, closed.dense_stage_cost()) @ start - 2 * solve(F.T, g) @ start
+    return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)

@@ -1,0 +1,84 @@
+"""The linear conditions of the optimal steady state z, with their multiplier λ:
+
+    Q z + Aᵀλ = g,    A z − B R⁻¹Bᵀ λ = h.
+
+Eliminating λ leaves a definite Hessian (Q + AᵀRA if B = I), with the square of A's condition number.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrec import thresholds
+from jaxrec.linalg.dense import solve
+from jaxrec.linalg.krylov import solve_sparse
+from jaxrec.linalg.pattern import on_device
+from jaxrec.model.plant import Plant
+
+Pair = Float[Array, "2 n m"]
+
+# Where the Hessian's diagonal exceeds the cost's weights by more, a small residual says little of the error.
+_TRUSTED_STIFFNESS = 1e12
+
+
+def solve_stationarity(plant: Plant, rhs: Pair) -> Pair:
+    """(z, λ) from (g, h), differentiably; NaN if that fails."""
+    if rhs[0].size <= thresholds.DENSE_STATES:
+        A = plant.A.dense()
+        matrix = jnp.block([[plant.Q.dense(), A.T], [A, -plant.push_cost_inverse.dense()]])
+        return solve(matrix, rhs.ravel()).reshape(rhs.shape)
+
+    def either_way(_: Any, target: Pair) -> Pair:
+        # A target of zero skips a route also under vmap, where a branch would not.
+        diagonal = _hessian_diagonal(plant)
+        trusted = jnp.max(diagonal / (plant.Q.diagonal() + plant.push_cost.diagonal())) < _TRUSTED_STIFFNESS
+        found = _by_hessian(plant, jnp.where(trusted, target, 0), diagonal)
+        solved = trusted & jnp.isfinite(found).all()
+        return jnp.where(solved, found, _together(plant, jnp.where(solved, 0, target)))
+
+    return jax.lax.custom_linear_solve(partial(_conditions, plant), rhs, either_way, symmetric=True)
+
+
+def _conditions(plant: Plant, unknowns: Pair) -> Pair:
+    z, multiplier = unknowns
+    return jnp.stack(
+        [plant.Q @ z + _adjoint(plant, multiplier), plant.drift(z) - plant.push_cost_inverse @ multiplier]
+    )
+
+
+def _by_hessian(plant: Plant, rhs: Pair, diagonal: Float[Array, "n m"]) -> Pair:
+    """Conjugate gradients: quick and sure, unless the edge weights differ widely."""
+    g, h = rhs
+
+    def hessian(z: Array) -> Array:
+        return plant.Q @ z + _adjoint(plant, plant.push_cost @ plant.drift(z))
+
+    z = solve_sparse(hessian, g + _adjoint(plant, plant.push_cost @ h), diagonal, definite=True)
+    return jnp.stack([z, plant.push_cost @ (plant.drift(z) - h)])
+
+
+def _together(plant: Plant, rhs: Pair) -> Pair:
+    """BiCGSTAB on both unknowns, which is only as ill-conditioned as A."""
+    a, q, r = plant.drift_diagonal(), plant.Q.diagonal(), plant.push_cost_inverse.diagonal()
+
+    def decoupled(pair: Pair) -> Pair:
+        """Inverts each state's own 2 × 2 block, which is regular even where A's diagonal is zero."""
+        g, h = pair
+        return jnp.stack([r * g + a * h, a * g - q * h]) / (a**2 + q * r)
+
+    return solve_sparse(lambda pair: decoupled(_conditions(plant, pair)), decoupled(rhs), jnp.ones_like(rhs))
+
+
+def _hessian_diagonal(plant: Plant) -> Float[Array, "n m"]:
+    network, effort = plant.dynamics.network, plant.push_cost.diagonal()
+    from_followers = network.weights[:, None] ** 2 * effort[on_device(network.edges.rows)]
+    own = plant.Q.diagonal() + effort * plant.drift_diagonal() ** 2
+    return own + jax.ops.segment_sum(from_followers, on_device(network.edges.cols), network.size)
+
+
+def _adjoint(plant: Plant, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Aᵀ vector."""
+    return jax.linear_transpose(plant.drift, vector)(vector)[0]

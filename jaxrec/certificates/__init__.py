@@ -1,0 +1,1 @@
+"""One file a kind of certificate: what it claims, its check, and its arrays on disk."""

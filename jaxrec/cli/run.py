@@ -1,0 +1,42 @@
+"""`jaxrec run`: design, compare, simulate and save."""
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from jaxrec.cli.machines import add_machine_options, join_machines
+from jaxrec.cli.options import add_scenario_options
+from jaxrec.cli.study import EXIT_STATUS, carry_out
+
+if TYPE_CHECKING:
+    from jaxrec.cli.progress import Reporter
+    from jaxrec.studies.comparison import Comparison
+    from jaxrec.studies.scenario import Scenario
+
+
+def register(commands: Any) -> None:
+    parser = commands.add_parser(
+        "run",
+        help="design policies for a network, compare them and save them",
+        description="Design policies, compare them with the optimum and with no feedback, simulate and save "
+        "them. Options replace the scenario's values.",
+        epilog=EXIT_STATUS,
+    )
+    add_scenario_options(parser)
+    parser.add_argument(
+        "--methods",
+        metavar="METHOD",
+        nargs="+",
+        help="such as riccati or dissipativity; jaxrec inspect lists them all, and which fit the network",
+    )
+    add_machine_options(parser)
+    parser.set_defaults(execute=execute)
+
+
+def execute(options: argparse.Namespace) -> int:
+    return carry_out(options, _compare, saves=join_machines(options))
+
+
+def _compare(scenario: "Scenario", reporter: "Reporter") -> "Comparison":
+    from jaxrec.studies.comparison import run_comparison
+
+    return run_comparison(scenario, reporter.step, reporter.warn)

@@ -1,0 +1,81 @@
+"""What the commands that compare designs share: the way from a source to a folder."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxrec.cli.options import overrides
+from jaxrec.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from jaxrec.cli.progress import Reporter
+    from jaxrec.studies.comparison import Comparison
+    from jaxrec.studies.scenario import Scenario
+
+EXIT_STATUS = "Exit status: 0 if every design converged, 1 if one did not, 2 for bad input."
+
+
+def carry_out(
+    options: argparse.Namespace, study: Callable[["Scenario", "Reporter"], "Comparison"], saves: bool = True
+) -> int:
+    """Reads the scenario, studies it, saves and prints the outcome, and returns the exit status.
+
+    Args:
+        saves: false for the processes of a job that only help to compute.
+    """
+    from jaxrec.cli.progress import Reporter, interruptibly
+    from jaxrec.results.folder import check_destination
+
+    if saves:
+        check_destination(options.out)
+    with Reporter() as reporter:
+        reporter.step(f"Reading {options.source}")
+        comparison = interruptibly(lambda: study(read_source(options, reporter), reporter))
+        _require_a_design(comparison)
+        if saves:
+            _save_and_print(comparison, options, reporter)
+    return 0 if all(outcome.converged for outcome in comparison.outcomes.values()) else 1
+
+
+def _save_and_print(comparison: "Comparison", options: argparse.Namespace, reporter: "Reporter") -> None:
+    from jaxrec.cli.output import print_table
+    from jaxrec.report.comparison_page import comparison_page
+    from jaxrec.report.page import report_file
+    from jaxrec.report.table import comparison_table, tuning_verdict
+    from jaxrec.results.saving import write_results
+
+    reporter.step("Drawing the report")
+    report = report_file(lambda: comparison_page(comparison, title_of(options)), reporter.warn)
+    rows, remarks = comparison_table(comparison)
+    remarks += [] if comparison.tuned is None else ["", tuning_verdict(comparison.tuned)]
+    reporter.step(f"Saving to {options.out}")
+    try:
+        write_results(comparison, options.out, report)
+        remarks += [f"\nThe report is {options.out / name}" for name in report]
+    finally:
+        # Even if the disk is full, the figures are worth having.
+        reporter.stop()
+        print_table(rows, remarks)
+
+
+def title_of(options: argparse.Namespace) -> str:
+    """A report may be passed on, so it names the file without its folders."""
+    return f"Recommendation policies for {Path(options.source).name}"
+
+
+def read_source(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":
+    from jaxrec.reading.scenarios.reader import read_scenario
+
+    scenario = read_scenario(options.source, overrides(options))
+    for note in scenario.notes:
+        reporter.note(note)
+    return scenario
+
+
+def _require_a_design(comparison: "Comparison") -> None:
+    """Earlier results are not replaced by nothing."""
+    errors = [outcome.error for outcome in comparison.outcomes.values()]
+    if all(errors):
+        kind = InputError if all(isinstance(error, InputError) for error in errors) else ConvergenceError
+        raise kind("No design succeeded, for the reasons above, so nothing was saved.")

@@ -1,0 +1,133 @@
+"""Square operators on n nodes with m states each, stored as sparse m × m tiles or densely.
+
+Vectors have the shape (n, m). In a matrix, each node's states stand together.
+"""
+
+from functools import lru_cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Float
+
+from jaxrec._memory import require_memory
+from jaxrec.linalg.pattern import Pattern, on_device, take
+
+# The entries of a diagonal matrix, or one number for all.
+Factors = Float[Array, "n m"] | float
+
+
+class TiledMatrix(eqx.Module):
+    """A tile at each position of `pattern`. Diagonal tiles may be stored as their diagonals."""
+
+    pattern: Pattern = eqx.field(static=True)
+    values: Float[Array, "entries m m"] | Float[Array, "entries m"]
+
+    @property
+    def tiles(self) -> Float[Array, "entries m m"]:
+        if self.values.ndim == 3:
+            return self.values
+        return self.values[:, :, None] * jnp.eye(self.values.shape[1], dtype=self.values.dtype)
+
+    def __matmul__(self, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        sources = vector[on_device(self.pattern.cols)]
+        if self.values.ndim == 3:
+            products = jnp.sum(self.values * sources[:, None, :], axis=-1)
+        else:
+            products = self.values * sources
+        rows = on_device(self.pattern.rows)
+        return jax.ops.segment_sum(products, rows, self.pattern.size, indices_are_sorted=True)
+
+    def diagonal(self) -> Float[Array, "n m"]:
+        own = take(self.values, on_device(self.pattern.diagonal))
+        return jnp.diagonal(own, axis1=1, axis2=2) if own.ndim == 3 else own
+
+    def on(self, pattern: Pattern) -> "TiledMatrix":
+        """The same entries on another pattern: zero where they are new, dropped where it has none."""
+        if pattern == self.pattern:
+            return self
+        return TiledMatrix(pattern, take(self.values, on_device(_positions(self.pattern, pattern))))
+
+    def scaled(self, rows: Factors, cols: Factors = 1.0) -> "TiledMatrix":
+        """diag(rows) · this · diag(cols)."""
+        values = self.values
+        for factors, index, spread in ((rows, self.pattern.rows, 2), (cols, self.pattern.cols, 1)):
+            if jnp.ndim(factors):
+                factors = jnp.asarray(factors)[on_device(index)]
+                factors = jnp.expand_dims(factors, spread) if values.ndim == 3 else factors
+            values = values * factors
+        return TiledMatrix(self.pattern, values)
+
+    def dense(self) -> Float[Array, "nm nm"]:
+        n, m = self.pattern.size, self.values.shape[1]
+        require_memory(8 * (n * m) ** 2, f"A dense matrix of size {n * m:,}", "Use its sparse form.")
+        grid = jnp.zeros((n, n, m, m), self.values.dtype)
+        return join_tiles(grid.at[on_device(self.pattern.rows), on_device(self.pattern.cols)].set(self.tiles))
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        size = self.pattern.size * self.values.shape[1]
+        starts = np.searchsorted(self.pattern.rows, np.arange(self.pattern.size + 1))
+        matrix = scipy.sparse.bsr_array(
+            (np.asarray(self.tiles), self.pattern.cols, starts), (size, size)
+        ).tocsr()
+        matrix.eliminate_zeros()
+        return matrix
+
+    @classmethod
+    def from_diagonal(cls, diagonal: Float[Array, "n m"]) -> "TiledMatrix":
+        nodes = np.arange(len(diagonal))
+        return cls(Pattern(len(nodes), nodes, nodes), diagonal)
+
+    @classmethod
+    def from_scipy(cls, matrix: scipy.sparse.sparray, states: int) -> "TiledMatrix":
+        tiled = scipy.sparse.csr_array(matrix).tobsr((states, states))
+        tiled.sum_duplicates()
+        size = matrix.shape[0] // states
+        rows = np.repeat(np.arange(size), np.diff(tiled.indptr))
+        return cls(Pattern(size, rows, tiled.indices), jnp.asarray(tiled.data, float))
+
+
+class DenseMatrix(eqx.Module):
+    """A full matrix, with the methods of `TiledMatrix`."""
+
+    values: Float[Array, "nm nm"]
+    states: int = eqx.field(static=True)
+
+    def __matmul__(self, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        return (self.values @ vector.ravel()).reshape(vector.shape)
+
+    def diagonal(self) -> Float[Array, "n m"]:
+        return jnp.diagonal(self.values).reshape(-1, self.states)
+
+    def on(self, pattern: Pattern) -> TiledMatrix:
+        grid = cut_tiles(self.values, self.states)
+        return TiledMatrix(pattern, grid[on_device(pattern.rows), on_device(pattern.cols)])
+
+    def scaled(self, rows: Factors, cols: Factors = 1.0) -> "DenseMatrix":
+        return DenseMatrix(jnp.ravel(rows)[:, None] * self.values * jnp.ravel(cols), self.states)
+
+    def dense(self) -> Float[Array, "nm nm"]:
+        return self.values
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array(np.asarray(self.values))
+
+
+Matrix = TiledMatrix | DenseMatrix
+
+
+def join_tiles(grid: Float[Array, "*batch n n m m"]) -> Float[Array, "*batch nm nm"]:
+    size = grid.shape[-3] * grid.shape[-1]
+    return grid.swapaxes(-3, -2).reshape(*grid.shape[:-4], size, size)
+
+
+def cut_tiles(matrix: Float[Array, "*batch nm nm"], states: int) -> Float[Array, "*batch n n m m"]:
+    n = matrix.shape[-1] // states
+    return matrix.reshape(*matrix.shape[:-2], n, states, n, states).swapaxes(-3, -2)
+
+
+@lru_cache(maxsize=32)
+def _positions(source: Pattern, target: Pattern) -> np.ndarray:
+    return source.locate(target.rows, target.cols)

@@ -1,0 +1,97 @@
+"""Turning what users write for per-agent and per-topic values into arrays of known shapes."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError
+from jaxrec.model.partition import Roster, frame_columns
+
+
+def numbers(value: Any, name: str, roster: Roster) -> Array:
+    """An array from numbers, an attribute's name, a mapping by agent, or a list of these by topic."""
+    if isinstance(value, Array) and value.dtype == jnp.result_type(float):
+        return value  # untouched, so that what is concrete stays so under jit
+    if hasattr(value, "columns"):
+        value = list(frame_columns(value).values())
+    if _is_column(value):
+        value = _numeric(roster.column(value, name), name, roster)
+    elif isinstance(value, list | tuple) and any(map(_is_column, value)):
+        columns = [numbers(part, name, roster) for part in value]
+        if any(column.shape not in ((), (len(roster.ids),)) for column in columns):
+            raise InputError("needs, for each topic, one number or one for each agent.", argument=name)
+        return jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
+    try:
+        return jnp.asarray(np.asarray(value, float) if is_concrete(value) else value, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"must hold numbers, in rows of equal length ({error}).", argument=name) from None
+
+
+def opinions(value: Any, name: str, roster: Roster, topics: int | None) -> Float[Array, "n m"]:
+    """Opinions as agents × topics, from that shape or from the stacked vector."""
+    array, n = numbers(value, name, roster), len(roster.ids)
+    if array.ndim == 0:
+        return jnp.full((n, topics or 1), array)
+    if array.shape == (n * (topics or 1),):
+        return array.reshape(n, -1)
+    if array.ndim != 2 or array.shape != (n, topics or max(array.shape[1], 1)):
+        raise InputError(
+            f"must have a row for each of the {n} agents and a column for each "
+            f"{f'of the {topics} topics' if topics else 'topic'}, but its shape is {array.shape}.",
+            argument=name,
+        )
+    return array
+
+
+def per_agent(value: Any, name: str, roster: Roster) -> Float[Array, " n"]:
+    array, n = numbers(value, name, roster), len(roster.ids)
+    if array.shape not in ((), (n,)):
+        raise InputError(
+            f"must be one number or {n}, one for each agent, but its shape is {array.shape}.", argument=name
+        )
+    return jnp.broadcast_to(array, (n,))
+
+
+def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int) -> Array:
+    """An array that broadcasts to agents × topics. Axes that it does not vary over stay absent."""
+    array, n = numbers(value, name, roster), len(roster.ids)
+    if array.shape == (n,) and n == topics > 1 and not _is_column(value):
+        raise InputError(
+            f"could be by agent or by topic. Give it the shape ({n}, 1) or (1, {n}).", argument=name
+        )
+    if array.shape == (n,):
+        return array[:, None]
+    if array.shape == (topics,):
+        return array[None, :]
+    if array.shape not in ((), (1, 1), (n, 1), (1, topics), (n, topics)):
+        raise InputError(
+            f"must be a number, or have a value for each of the {n} agents, each of the {topics} "
+            f"topics, or both, but its shape is {array.shape}.",
+            argument=name,
+        )
+    return array
+
+
+def _numeric(column: Sequence[Any], name: str, roster: Roster) -> Sequence[Any]:
+    for agent, value in zip(roster.ids, column, strict=True):
+        try:
+            float(value if isinstance(value, str) else 0)
+        except ValueError:
+            remedy = (
+                'If its comma is meant, set network.decimal to "comma" or "point".'
+                if re.fullmatch(r"[+-]?[0-9.]+,[0-9.,]+", value)
+                else "Correct it, or give each category of opinion a number in model.categories."
+            )
+            raise InputError(
+                f"must hold numbers, but agent {agent!r} has {value[:60]!r}. {remedy}", argument=name
+            ) from None
+    return column
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, str) or hasattr(value, "keys")

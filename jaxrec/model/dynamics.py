@@ -1,0 +1,109 @@
+"""The multi-topic opinion dynamics. Opinions and recommendations are arrays of agents × topics."""
+
+from functools import lru_cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrec import thresholds
+from jaxrec._memory import require_memory
+from jaxrec.linalg.dense import solve
+from jaxrec.linalg.krylov import solve_sparse
+from jaxrec.linalg.pattern import Pattern, on_device
+from jaxrec.linalg.sparse import DenseMatrix, Factors, TiledMatrix
+from jaxrec.model.network import Network
+
+
+class Dynamics(eqx.Module):
+    """ż = A_uz z + d_z + κ (w − z), with A_uz = I ⊗ (C − I) − (L + A_a) ⊗ I, d_z = (A_a ⊗ I) z∘ and κ = 1.
+
+    A subclass may change the linear plant, by overriding `drift`, `forcing` or `responsiveness`. It may also
+    override `__call__` with any vector field, which simulations then follow, though designs cannot.
+
+    Attributes:
+        network: who follows whom.
+        coupling: C, how each topic draws on the others.
+        anchoring: the diagonal of A_a, how strongly each agent holds to its beliefs.
+        beliefs: z∘.
+
+    Example:
+        class Sceptical(jaxrec.Dynamics):
+            @property
+            def responsiveness(self):
+                return 0.5
+
+        sceptical = problem.replace(dynamics=Sceptical(**vars(problem.dynamics)))
+    """
+
+    network: Network
+    coupling: Float[Array, "m m"]
+    anchoring: Float[Array, " n"]
+    beliefs: Float[Array, "n m"]
+
+    def __call__(
+        self, opinions: Float[Array, "n m"], recommendation: Float[Array, "n m"]
+    ) -> Float[Array, "n m"]:
+        """The rate of change of opinions. No intervention is `recommendation = opinions`, not zero."""
+        return self.drift(opinions) + self.forcing + self.responsiveness * (recommendation - opinions)
+
+    @property
+    def responsiveness(self) -> Factors:
+        """κ > 0, how strongly a recommendation pulls: one number, or agents × topics."""
+        return 1.0
+
+    def overrides(self, *methods: str) -> bool:
+        """Whether a subclass has its own version of any of these.
+
+        Args:
+            methods: their names.
+        """
+        return any(getattr(type(self), name) is not getattr(Dynamics, name) for name in methods)
+
+    @property
+    def forcing(self) -> Float[Array, "n m"]:
+        """d_z, the pull of the beliefs."""
+        return self.anchoring[:, None] * self.beliefs
+
+    def drift(self, opinions: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        """A_uz z.
+
+        Args:
+            opinions: z, agents × topics.
+        """
+        own = opinions @ self.coupling.T - (1 + self.anchoring[:, None]) * opinions
+        return own - self.network.laplacian(opinions)
+
+    def drift_diagonal(self) -> Float[Array, "n m"]:
+        """The diagonal of A_uz."""
+        if self.overrides("drift"):
+            return self.drift_matrix().diagonal()
+        return jnp.diagonal(self.coupling) - (1 + self.anchoring + self.network.degrees())[:, None]
+
+    def drift_matrix(self, pattern: Pattern | None = None) -> TiledMatrix:
+        """A_uz, on a pattern that holds the diagonal and every edge; by default just those."""
+        network, identity = self.network, jnp.eye(len(self.coupling))
+        pattern = _with_diagonal(network.edges) if pattern is None else pattern
+        if self.overrides("drift"):
+            size = self.beliefs.size
+            require_memory(24 * size**2, "The matrix of your own drift", "Override drift_matrix too.")
+            jacobian = jax.jacfwd(self.drift)(jnp.zeros_like(self.beliefs))
+            return DenseMatrix(jacobian.reshape(size, size), len(identity)).on(pattern)
+        ties = TiledMatrix(network.edges, network.weights[:, None]).on(pattern).values[:, :, None] * identity
+        own = self.coupling - (1 + self.anchoring + network.degrees())[:, None, None] * identity
+        return TiledMatrix(pattern, ties.at[on_device(pattern.diagonal)].set(own))
+
+    @eqx.filter_jit
+    def equilibrium(self) -> Float[Array, "n m"]:
+        """z_eq, where opinions settle with no intervention."""
+        if self.beliefs.size > thresholds.DENSE_STATES:
+            return solve_sparse(self.drift, -self.forcing, self.drift_diagonal())
+        return solve(self.drift_matrix().dense(), -self.forcing.ravel()).reshape(self.beliefs.shape)
+
+
+@lru_cache(maxsize=8)
+def _with_diagonal(edges: Pattern) -> Pattern:
+    agents = np.arange(edges.size)
+    return Pattern(edges.size, np.append(edges.rows, agents), np.append(edges.cols, agents))

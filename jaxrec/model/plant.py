@@ -1,0 +1,175 @@
+"""The linear plant (A, B, Q, R, d), derived here and nowhere else, and the same under a gain."""
+
+import dataclasses
+from functools import lru_cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrec.linalg.batched import diagonal_matrix, inverse, is_positive_definite
+from jaxrec.linalg.pattern import Pattern, on_device
+from jaxrec.linalg.sparse import Factors, Matrix, TiledMatrix
+from jaxrec.model.cost import Cost
+from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.partition import Partition
+
+
+class Plant(eqx.Module):
+    """ż = A z + B s + d with the stage cost zᵀQz + sᵀRs + 2cᵀz. A and Q are the paper's Ã and Q̃.
+
+    The input s = w + R⁻¹N z removes the cost's cross term. B is diagonal. Q, R and R⁻¹N are block diagonal
+    over exposure groups, and never mix topics. Each matrix has `dense()`, `to_scipy()` and `@`.
+
+    Attributes:
+        cross: R⁻¹N, so that the recommendation is w = s − cross · z.
+        deviation: W_D, so that c = −W_D z_eq.
+        convex: whether Q and R are positive definite.
+    """
+
+    dynamics: Dynamics
+    Q: TiledMatrix
+    R: TiledMatrix
+    R_inverse: TiledMatrix
+    cross: TiledMatrix
+    deviation: Array
+    convex: Bool[Array, ""]
+
+    @property
+    def A(self) -> TiledMatrix:
+        pattern = _union(self.dynamics.network.edges, self.cross.pattern)
+        own = TiledMatrix(self.cross.pattern, self.cross.values + _identity(self.cross.pattern)).scaled(
+            self.b
+        )
+        return TiledMatrix(pattern, self.dynamics.drift_matrix(pattern).values - own.on(pattern).tiles)
+
+    @property
+    def B(self) -> TiledMatrix:
+        return TiledMatrix.from_diagonal(self.b * jnp.ones_like(self.d))
+
+    @property
+    def b(self) -> Factors:
+        """The diagonal of B."""
+        return self.dynamics.responsiveness
+
+    @property
+    def d(self) -> Float[Array, "n m"]:
+        return self.dynamics.forcing
+
+    @property
+    def push_cost(self) -> TiledMatrix:
+        """B⁻ᵀ R B⁻¹, which is R for those who take the push B s as their input."""
+        return self.R.scaled(1 / self.b, 1 / self.b)
+
+    @property
+    def push_cost_inverse(self) -> TiledMatrix:
+        """B R⁻¹ Bᵀ."""
+        return self.R_inverse.scaled(self.b, self.b)
+
+    def drift(self, opinions: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        """A z, without forming A."""
+        return self.dynamics.drift(opinions) - self.b * (opinions + self.cross @ opinions)
+
+    def drift_diagonal(self) -> Float[Array, "n m"]:
+        return self.dynamics.drift_diagonal() - self.b * (1 + self.cross.diagonal())
+
+    def linear_cost(self) -> Float[Array, "n m"]:
+        """c."""
+        return -self.deviation * self.dynamics.equilibrium()
+
+
+class ClosedPlant(eqx.Module):
+    """The matrix A − B K and the stage cost Q + KᵀRK, kept in their sparse parts.
+
+    Attributes:
+        cross: the controller's own R⁻¹N, if that may differ from the plant's. What is applied is w, so a
+            controller that was designed for other weights has another K here.
+    """
+
+    plant: Plant
+    gain: Matrix
+    cross: TiledMatrix | None = None
+
+    def feedback(self, z: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        """K z."""
+        return self.gain @ z + (0 if self.cross is None else self.cross @ z - self.plant.cross @ z)
+
+    def __matmul__(self, z: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        return self._applied.drift(z) - self.plant.b * (self.gain @ z)
+
+    def diagonal(self) -> Float[Array, "n m"]:
+        return self._applied.drift_diagonal() - self.plant.b * self.gain.diagonal()
+
+    def stage_cost(self, z: Float[Array, "n m"]) -> Float[Array, ""]:
+        signal = self.feedback(z)
+        return jnp.vdot(z, self.plant.Q @ z) + jnp.vdot(signal, self.plant.R @ signal)
+
+    def dense_gain(self) -> Float[Array, "nm nm"]:
+        return self.gain.dense() + (
+            0 if self.cross is None else self.cross.dense() - self.plant.cross.dense()
+        )
+
+    def dense(self) -> Float[Array, "nm nm"]:
+        return self.plant.A.dense() - jnp.ravel(self.plant.b)[:, None] * self.dense_gain()
+
+    def dense_stage_cost(self) -> Float[Array, "nm nm"]:
+        K = self.dense_gain()
+        return self.plant.Q.dense() + K.T @ self.plant.R.dense() @ K
+
+    @property
+    def _applied(self) -> Plant:
+        return self.plant if self.cross is None else dataclasses.replace(self.plant, cross=self.cross)
+
+
+@eqx.filter_jit
+def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition) -> Plant:
+    pattern, index = groups.subsets.pattern, groups.subsets.index()
+    identity, rows = _identity(pattern), on_device(pattern.rows)
+    ties = TiledMatrix(dynamics.network.edges, dynamics.network.weights[:, None]).on(pattern).tiles
+
+    def one_topic(effort: Array, state: Array, alignment: Array) -> tuple[Array, ...]:
+        diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
+        alignments = index.split((identity * alignment[rows, None])[:, :, None])
+        blocks = [
+            _reduce_groups(cost.coherence, *batch)
+            for batch in zip(index.split(ties), index.padding(1), *diagonals, alignments, strict=True)
+        ]
+        *matrices, convex = zip(*blocks, strict=True)
+        return *(index.merge(matrix)[:, 0, 0] for matrix in matrices), jnp.all(jnp.array(convex))
+
+    weights = (
+        cost.effort + cost.mismatch,
+        cost.deviation + cost.polarization + cost.mismatch,
+        -cost.engagement / 2 - cost.mismatch,
+    )
+    # Weights that are the same for every topic are reduced once.
+    shape = jnp.broadcast_shapes((pattern.size, 1), *(weight.shape for weight in weights))
+    *values, convex = jax.vmap(one_topic, 1, -1)(*(jnp.broadcast_to(weight, shape) for weight in weights))
+    Q, R, R_inverse, cross = (
+        TiledMatrix(pattern, jnp.broadcast_to(value, (len(pattern), len(dynamics.coupling))))
+        for value in values
+    )
+    return Plant(dynamics, Q, R, R_inverse, cross, cost.deviation, jnp.all(convex))
+
+
+def _reduce_groups(
+    coherence: Array, ties: Array, padding: Array, effort: Array, state: Array, N: Array
+) -> tuple[Array, ...]:
+    ties = (ties + ties.mT) / 2
+    R = effort + coherence * (diagonal_matrix(ties.sum(-1)) - ties)
+    R_inverse = inverse(R + padding)
+    n = N.sum(-1)
+    cross = R_inverse * n[:, None, :]
+    Q = state - n[:, :, None] * cross
+    return Q, R, R_inverse, cross, is_positive_definite(R + padding) & is_positive_definite(Q + padding)
+
+
+def _identity(pattern: Pattern) -> Float[Array, "entries 1"]:
+    return on_device(pattern.rows == pattern.cols)[:, None].astype(float)
+
+
+@lru_cache(maxsize=8)
+def _union(first: Pattern, second: Pattern) -> Pattern:
+    return Pattern(first.size, np.append(first.rows, second.rows), np.append(first.cols, second.cols))

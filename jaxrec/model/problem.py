@@ -1,0 +1,233 @@
+"""A network, its dynamics and a cost: everything that a design is for."""
+
+import copy
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.linalg.pattern import on_device
+from jaxrec.model import arguments
+from jaxrec.model.assumptions import check_assumptions
+from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, value_range
+from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.network import Network
+from jaxrec.model.partition import Partition
+from jaxrec.model.plant import Plant, derive_plant
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_REPLACEABLE = ("coupling", "anchoring", "beliefs", "initial", "edge_weights", "dynamics", *TERMS)
+
+
+class Problem(eqx.Module):
+    """The optimal recommendation problem. The paper's assumptions are checked on construction.
+
+    Args:
+        network: a `Network`, or anything that `Network` accepts.
+        coupling: C; the identity by default.
+        anchoring: A_a, as one number, one for each agent, or an attribute's name.
+        beliefs: z∘, agents × topics, or attribute names, one a topic. By default, seeded
+            uniform draws from [−1, 1].
+        initial: the opinions at time zero; the beliefs by default.
+        cost: the weights; the paper's by default.
+        groups: each agent's exposure group, as labels or an attribute's name. By default
+            each agent is alone.
+
+    Example:
+        club = jaxrec.Problem(nx.karate_club_graph(), anchoring=0.5, groups="club")
+    """
+
+    dynamics: Dynamics
+    cost: Cost
+    initial: Float[Array, "n m"]
+    groups: Partition = eqx.field(static=True)
+
+    def __init__(
+        self,
+        network: Any,
+        *,
+        coupling: Any = None,
+        anchoring: Any = 0.3,
+        beliefs: Any = None,
+        initial: Any = None,
+        cost: Cost | None = None,
+        groups: Any = None,
+    ) -> None:
+        network = network if isinstance(network, Network) else Network(network)
+        roster, topics = network.roster, None
+        if coupling is not None:
+            coupling = arguments.numbers(coupling, "coupling", roster)
+            coupling = coupling if coupling.ndim > 1 else coupling.reshape(1, -1)
+            topics = len(coupling)
+            if coupling.shape != (topics, topics):
+                raise InputError(
+                    f"must be square, topics × topics, but its shape is {coupling.shape}.",
+                    argument="coupling",
+                )
+        if beliefs is None:
+            if topics is None and initial is not None:
+                topics = arguments.opinions(initial, "initial", roster, None).shape[1]
+            beliefs = np.random.default_rng(0).uniform(-1, 1, (network.size, topics or 1))
+        beliefs = arguments.opinions(beliefs, "beliefs", roster, topics)
+        topics = beliefs.shape[1]
+        coupling = jnp.eye(topics) if coupling is None else coupling
+        self.dynamics = Dynamics(
+            network, coupling, arguments.per_agent(anchoring, "anchoring", roster), beliefs
+        )
+        self.initial = beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics)
+        self.cost = _bind(Cost() if cost is None else cost, network, topics)
+        if not isinstance(groups, Partition):
+            groups = Partition(roster.ids if groups is None else roster.column(groups, "groups"))
+        self.groups = groups
+
+    def __check_init__(self) -> None:
+        if is_concrete(self):
+            check_assumptions(self.dynamics, self.cost, self.initial, self.groups)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return eqx.tree_pformat(self)
+        return (
+            f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
+            f"{self.topics}, "
+            f"exposure groups: {len(self.groups):,}, anchoring: {value_range(self.dynamics.anchoring)},\n"
+            f"        cost: {describe_cost(self.cost)})"
+        )
+
+    @property
+    def network(self) -> Network:
+        """The `Network`."""
+        return self.dynamics.network
+
+    @property
+    def agents(self) -> tuple:
+        """The agents' ids, in the order of every array's rows."""
+        return self.network.agents
+
+    @property
+    def topics(self) -> int:
+        """The number of topics."""
+        return self.dynamics.coupling.shape[-1]
+
+    @property
+    def states(self) -> int:
+        """Agents times topics."""
+        return self.network.size * self.topics
+
+    def replace(self, **changes: Any) -> "Problem":
+        """The same problem with other numbers, which may be traced by `jit`, `vmap` or `grad`.
+
+        Args:
+            changes: any of `coupling`, `anchoring`, `beliefs`, `initial`, `edge_weights` (in the
+                order of `network.weights`) and the six weights of `Cost`; or `dynamics`, an instance of
+                your own subclass of `Dynamics`, which later replacements keep.
+        """
+        for name in changes.keys() - _REPLACEABLE:
+            raise InputError(f"A problem has no {name!r} to replace. Choose among {', '.join(_REPLACEABLE)}.")
+        dynamics = changes.pop("dynamics", self.dynamics)
+        if not isinstance(dynamics, Dynamics):
+            raise InputError(
+                f"must be a jaxrec.Dynamics, not {type(dynamics).__name__}.", argument="dynamics"
+            )
+        if dynamics.network.roster != self.network.roster:
+            raise InputError("is for other agents. Build it on problem.network.", argument="dynamics")
+        network = dynamics.network
+        if "edge_weights" in changes:
+            weights = arguments.numbers(changes.pop("edge_weights"), "edge_weights", network.roster)
+            if weights.shape != network.weights.shape:
+                raise InputError(
+                    f"must have the shape {network.weights.shape}, not {weights.shape}.",
+                    argument="edge_weights",
+                )
+            network = eqx.tree_at(lambda old: old.weights, network, weights)
+        cost = dataclasses.replace(
+            self.cost, **{term: changes.pop(term) for term in TERMS if term in changes}
+        )
+        names = "coupling", "anchoring", "beliefs"
+        kept = {name: getattr(dynamics, name) for name in names} | {"initial": self.initial}
+        checked = Problem(network, cost=cost, groups=self.groups, **kept | changes)
+        if type(dynamics) is Dynamics:
+            return checked
+        own = copy.copy(dynamics)
+        vars(own).update(vars(checked.dynamics))
+        return eqx.tree_at(lambda problem: problem.dynamics, checked, own)
+
+    def table(self, values: ArrayLike) -> "pd.DataFrame":
+        """Agents × topics, such as `design.steady_state`, as a DataFrame indexed by the agents' ids.
+
+        Args:
+            values: a row for each agent, or the stacked vector.
+        """
+        return self.network.roster.table(values)
+
+    def reduced(self) -> Plant:
+        """The linear plant, with `A`, `B`, `Q`, `R` and `d`. Its input is s = w + R⁻¹N z."""
+        return derive_plant(self.dynamics, self.cost, self.groups)
+
+    def cost_terms(
+        self,
+        opinions: Float[Array, "n m"],
+        recommendation: Float[Array, "n m"],
+        equilibrium: Float[Array, "n m"],
+    ) -> dict[str, Float[Array, ""]]:
+        """The six terms of the stage cost at one instant. Engagement is a reward: it enters with a minus.
+
+        Args:
+            equilibrium: `dynamics.equilibrium()`, which callers compute once.
+        """
+        z, w, cost, edges = opinions, recommendation, self.cost, self.network.edges
+        together = on_device(self.groups.index[edges.rows] == self.groups.index[edges.cols])
+        discord = jnp.sum(self.network.differences(w) ** 2, axis=1)
+        return {
+            "engagement": jnp.sum(cost.engagement * z * w),
+            "polarization": jnp.sum(cost.polarization * z**2),
+            "deviation": jnp.sum(cost.deviation * (z - equilibrium) ** 2),
+            "effort": jnp.sum(cost.effort * w**2),
+            "coherence": cost.coherence * jnp.sum(together * self.network.weights * discord) / 2,
+            "mismatch": jnp.sum(cost.mismatch * (z - w) ** 2),
+        }
+
+
+def check_problem(problem: Any, linear: bool = True) -> None:
+    """Raises unless it is a problem. With `linear`, warns if the plant does not capture a user's dynamics."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Expected a jaxrec.Problem, such as jaxrec.Problem(graph), not {type(problem).__name__}."
+        )
+    if not linear or type(problem.dynamics) is Dynamics:
+        return
+    plant, (z, w) = (
+        problem.reduced(),
+        jnp.asarray(np.random.default_rng(0).normal(size=(2, *problem.initial.shape))),
+    )
+    rates = problem.dynamics(z, w), plant.A @ z + plant.b * (w + plant.cross @ z) + plant.d
+    if is_concrete(rates) and not np.allclose(*rates, atol=np.finfo(rates[0].dtype).eps ** 0.5):
+        warnings.warn(
+            f"{type(problem.dynamics).__name__} is not linear, or ties agents who share no edge. Designs, "
+            "costs and certificates are for the linear plant of problem.reduced(); simulations follow it.",
+            JaxrecWarning,
+            stacklevel=3,
+        )
+
+
+def _bind(cost: Cost, network: Network, topics: int) -> Cost:
+    if not isinstance(cost, Cost):
+        raise InputError(
+            f"cost must be a jaxrec.Cost, such as Cost(polarization=1.0), not {type(cost).__name__}."
+        )
+    coherence = arguments.numbers(cost.coherence, "coherence", network.roster)
+    if coherence.shape:
+        raise InputError(f"must be one number, but its shape is {coherence.shape}.", argument="coherence")
+    weights = {
+        term: arguments.per_agent_and_topic(getattr(cost, term), term, network.roster, topics)
+        for term in ENTRYWISE_TERMS
+    }
+    return Cost(coherence=coherence, **weights)

@@ -1,0 +1,1 @@
+"""Networks, tables and scenarios, from files and from Python objects."""

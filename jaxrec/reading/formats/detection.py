@@ -1,0 +1,92 @@
+"""Choosing the reader: by what the user said, else by the file's content, else by its suffix."""
+
+import re
+from collections.abc import Callable
+
+from jaxrec.reading.formats.arrays import read_matlab, read_numpy
+from jaxrec.reading.formats.edge_data import refuse_unused
+from jaxrec.reading.formats.gml import read_gml
+from jaxrec.reading.formats.matrix_market import read_matrix_market
+from jaxrec.reading.formats.pajek import read_pajek
+from jaxrec.reading.formats.tabular import read_table
+from jaxrec.reading.formats.xml_graphs import read_gexf, read_graphml
+from jaxrec.reading.graph import Graph
+from jaxrec.reading.source import Source
+from jaxrec.reading.tables.workbook import is_workbook
+
+_READERS: dict[str, Callable[[Source], Graph]] = {
+    "gml": read_gml,
+    "graphml": read_graphml,
+    "gexf": read_gexf,
+    "pajek": read_pajek,
+    "matrix-market": read_matrix_market,
+    "matlab": read_matlab,
+    "numpy": read_numpy,
+}
+_MAGIC = {b"MATLAB ": "matlab", b"PK\x03\x04": "numpy", b"\x93NUMPY": "numpy"}
+_OPENINGS = {
+    "matrix-market": r"\A\s*%+\s*MatrixMarket",
+    "graphml": r"\A\s*<(?s:.*?)\bgraphml[\s>]",
+    "gexf": r"\A\s*<(?s:.*?)\bgexf[\s>]",
+    "pajek": r"^[ \t]*\*(?:vertices|network)\b",
+    "gml": r"(?:^|\s)graph\s*\[",
+}
+_SUFFIXES = {".gml": "gml", ".graphml": "graphml", ".gexf": "gexf", ".paj": "pajek", ".mtx": "matrix-market"}
+_SUFFIXES |= {".mat": "matlab", ".npz": "numpy", ".npy": "numpy"}
+# Some of these would pass for edge lists, and be misread.
+_UNREAD = (
+    ".adjlist",
+    ".dl",
+    ".dot",
+    ".gv",
+    ".gdf",
+    ".json",
+    ".lgl",
+    ".ods",
+    ".parquet",
+    ".rdata",
+    ".rds",
+    ".xls",
+)
+_PICKLES = (".pkl", ".pickle", ".gpickle", ".pt")
+_REMEDY = "Export the network as an edge list or GraphML, or load it yourself and pass it to jaxrec.Network."
+
+
+def read_graph(source: Source) -> tuple[str, Graph]:
+    """The file's format, and its graph."""
+    name = source.keys.format or _format_of(source)
+    if name not in _READERS:
+        return read_table(source)
+    if name in ("matrix-market", "matlab", "numpy"):
+        refuse_unused(source, "weight", "no named weights")
+        refuse_unused(source, "relation", "no relations")
+    if name == "matrix-market":
+        refuse_unused(source, "variable", "only one matrix")
+    return name, _READERS[name](source)
+
+
+def _format_of(source: Source) -> str | None:
+    if source.suffix in _PICKLES or source.data.startswith((b"\x80\x04\x95", b"\x80\x05\x95")):
+        raise source.error(f"this is a pickle, which could run code, so it is not opened. {_REMEDY}")
+    if is_workbook(source):
+        return None
+    if source.suffix in _UNREAD:
+        raise source.error(f"jaxrec does not read {source.suffix} files. {_REMEDY}")
+    if source.data[257:262] == b"ustar":
+        raise source.error("this is a tar archive. Unpack it, and name the network's file.")
+    for magic, name in _MAGIC.items():
+        if source.data.startswith(magic):
+            return name
+    if _SUFFIXES.get(source.suffix) in ("matlab", "numpy") and b"\0" in source.data:
+        return _SUFFIXES[source.suffix]
+    opening = source.text[:5000]
+    if re.search(r"^# (Created by Octave|type: .*matrix)", opening, re.MULTILINE):
+        raise source.error("this is Octave's text format. Save it again with: save -v7 network.mat")
+    for name, pattern in _OPENINGS.items():
+        if re.search(pattern, opening, re.IGNORECASE | re.MULTILINE):
+            return name
+    if re.match(r"\s*(<[?!]|<html|version https://git-lfs|[\[{]\s*[\[{\"])", opening, re.IGNORECASE):
+        raise source.error(
+            f"this is a web page, JSON or a placeholder, not a network. Check the download. {_REMEDY}"
+        )
+    return None if source.suffix == ".mat" else _SUFFIXES.get(source.suffix)

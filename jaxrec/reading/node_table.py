@@ -1,0 +1,162 @@
+"""Tables of data on agents, joined to a graph by id and never by position."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jaxrec.reading.formats.edge_data import listed
+from jaxrec.reading.formats.headers import is_row_number_heading
+from jaxrec.reading.graph import Graph
+from jaxrec.reading.source import Source
+from jaxrec.reading.tables.cells import TOTALS, as_ids, counts_rows, is_number, plain_name, whole_numbers
+from jaxrec.reading.tables.rows import Rows, read_rows, rectangular
+from jaxrec.reading.tables.workbook import cell_text
+
+_ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
+_SHEETS = ("nodes", "node", "nodelist", "agents", "vertices", "attributes", "people")
+
+
+def table_rows(source: Source, sheet: str | None = None) -> Rows:
+    """The rows of a table about agents: a text file, a workbook or a DataFrame."""
+    if source.frame is None:
+        names = (*_ID_NAMES, plain_name(source.keys.id or "id"))
+        return read_rows(
+            source,
+            lambda fields: (
+                len(fields) > 1
+                and any(name in names for name in map(plain_name, fields))
+                and not any(map(is_number, fields))
+            ),
+            (sheet, "network.sheet", _SHEETS),
+        )
+    frame = source.frame.astype(object).where(source.frame.notna(), None)
+    # An unnamed index holds the ids unless a column does.
+    named = {plain_name(str(name)) for name in frame.columns} & {
+        *_ID_NAMES,
+        plain_name(source.keys.id or "id"),
+    }
+    default = "index" if counts_rows(list(map(str, frame.index))) else "id"
+    header = (frame.index.name or ("" if named else default), *frame.columns)
+    records = [tuple(map(cell_text, row)) for row in (header, *frame.itertuples(name=None))]
+    return rectangular(source, records, list(range(len(records))), None)
+
+
+def _id_column(rows: Rows) -> int:
+    """The column that the user named, or one called `id` or the like, or the first but for row numbers."""
+    header, wanted = rows.row(0), rows.source.keys.id
+    names = [plain_name(name) for name in header]
+    if wanted is not None and plain_name(wanted) in names:
+        return names.index(plain_name(wanted))
+    for name in _ID_NAMES:
+        if name in names:
+            return names.index(name)
+    return 0
+
+
+def join_node_table(graph: Graph, source: Source) -> Graph:
+    """The graph with the table's columns. Agents that only the table lists join it without edges."""
+    rows = table_rows(source, source.keys.sheet)
+    header, body, key = rows.row(0), rows.body(), _id_column(rows)
+    for name, count in Counter(filter(None, header)).items():
+        if count > 1:
+            raise rows.error(0, f"{count} columns are called {name!r}. Start with a row of distinct names.")
+    if source.keys.id is not None and plain_name(header[key]) != plain_name(source.keys.id):
+        raise rows.error(
+            0, f"network.id is {source.keys.id!r}, but the columns are {listed(header)}. Name one."
+        )
+    if source.keys.id is None and plain_name(header[key]) not in _ID_NAMES:
+        key = _unnamed_id_column(graph, header, body)
+    if (
+        len(body)
+        and plain_name(last := body.columns[key][-1] or body.columns[0][-1]) in TOTALS
+        and last not in graph.ids
+    ):
+        source.note(f"skipped the row {last!r} on line {body.lines[-1]}.")
+        body = body.without({len(body) - 1})
+    row_of = _rows_by_id(body, key)
+    rows_of_agents = match_agents(graph, source, row_of, header[key])
+    added = {agent: row for agent, row in row_of.items() if row not in rows_of_agents}
+    if added:
+        source.note(f"kept the agents that have no edges ({len(added):,}), such as {next(iter(added))}.")
+    order = [*rows_of_agents, *added.values()]
+    attributes = {name: [*column, *[None] * len(added)] for name, column in graph.attributes.items()}
+    for column, name in enumerate(header):
+        if name:
+            values = body.values(column)
+            attributes[name] = [values[row] for row in order]
+    return dataclasses.replace(graph, ids=[*graph.ids, *added], attributes=attributes)
+
+
+def match_agents(graph: Graph, source: Source, row_of: Mapping[str, int], key_name: str) -> dict[int, str]:
+    """Each agent's row, in the graph's order, with the id that the table gives it."""
+    attempts: list[tuple[str, Sequence[Any], Callable[[str], str]]] = [("", graph.ids, str)]
+    attempts.append(("ignoring case", graph.ids, str.casefold))
+    # Where the table uses none of the ids, it may use the labels or numbers that the file also gives.
+    if row_of.keys().isdisjoint(graph.ids):
+        attempts += [
+            (f"by their {name!r}", column, str)
+            for name, column in graph.attributes.items()
+            if name.lower() in ("id", "label", "name")
+        ]
+    for how, column, spell in attempts:
+        ids = {spell(agent): agent for agent in row_of}
+        found = [ids.get(spell(str(agent))) for agent in column]
+        matched = {row_of[agent]: agent for agent in found if agent is not None}
+        if len(ids) == len(row_of) and len(matched) == len(graph.ids):
+            if how:
+                source.note(f"matched the agents {how}.")
+            return matched
+    lacking = [agent for agent in graph.ids if agent not in row_of]
+    raise source.error(
+        f"there is no row for agent {lacking[0]} of {graph.source.path.name}, "
+        "who would lack beliefs and other data "
+        f"({len(lacking):,} missing in all). {_remedy(graph.ids, list(row_of), key_name)}"
+    )
+
+
+def plain_ids(column: list[str]) -> list[str]:
+    return whole_numbers(column) or column
+
+
+def _unnamed_id_column(graph: Graph, header: list[str], body: Rows) -> int:
+    known = set(graph.ids)
+    holding = [place for place, column in enumerate(body.columns) if known <= set(plain_ids(column))]
+    numbered = is_row_number_heading(header[0]) and counts_rows(body.columns[0])
+    rivals = [place for place in holding if plain_ids(body.columns[place]) != body.columns[0]]
+    if numbered and 0 in holding and rivals:
+        raise body.source.error(
+            f"the ids could be its row numbers or {header[rivals[0]]!r}. Call their column id, "
+            "or name it in network.id."
+        )
+    key = holding[0] if holding and numbered else 0
+    body.source.note(f"took column {key + 1}, {header[key]!r}, as the ids. To use another, set network.id.")
+    return key
+
+
+def _rows_by_id(body: Rows, key: int) -> dict[str, int]:
+    row_of: dict[str, int] = {}
+    for row, agent in enumerate(plain_ids(body.columns[key])):
+        if not agent:
+            raise body.error(row, "the id is blank. Give every row one.")
+        if row_of.setdefault(agent, row) != row:
+            raise body.error(
+                row,
+                f"agent {agent} is also on line {body.lines[row_of[agent]]}. Keep one row, or to average "
+                "opinions over time, name this file in network.opinions.",
+            )
+    return row_of
+
+
+def _remedy(in_edges: list[str], in_table: list[str], key_name: str) -> str:
+    if key_name in in_edges:
+        return "The table seems to lack a header. Start it with a row of names, such as id,belief."
+    edges, table = as_ids(in_edges), as_ids(in_table)
+    if table and isinstance(edges[0], int) and isinstance(table[0], int):
+        offset = min(edges) - min(table)
+        if offset and {agent - offset for agent in edges} <= set(table):
+            return (
+                f"The ids seem offset: the edges count from {min(edges)} and the table from {min(table)}. "
+                "Number both alike."
+            )
+    return f"Add a row for each agent, with its id under {key_name!r}, or name the column in network.id."

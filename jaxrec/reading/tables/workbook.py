@@ -1,0 +1,72 @@
+"""A sheet of an xlsx workbook, as rows of text. Formulas give their saved values, and are never run."""
+
+import io
+import math
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Collection
+from typing import Any
+
+from jaxrec.reading.limits import check_archive, check_cells
+from jaxrec.reading.source import Source
+from jaxrec.reading.tables.cells import plain_name
+from jaxrec.reading.tables.splitting import Record
+
+
+def is_workbook(source: Source) -> bool:
+    return source.data.startswith(b"PK") and b"xl/workbook." in source.data
+
+
+def sheet_records(
+    source: Source, name: str | None, key: str, usual: Collection[str]
+) -> tuple[list[Record], list[int]]:
+    """The rows that are not empty, and their numbers.
+
+    Args:
+        name: the sheet, if the user gave one under `key`. Otherwise the only one, or one with a `usual` name.
+    """
+    import openpyxl
+
+    with source.parsed_by_library("xlsx workbook"), warnings.catch_warnings(action="ignore"):
+        check_archive(zipfile.ZipFile(io.BytesIO(source.data)), source.path)
+        book = openpyxl.load_workbook(
+            io.BytesIO(source.data), read_only=True, data_only=True, keep_links=False
+        )
+        wanted = usual if name is None else [plain_name(name)]
+        named = [sheet for sheet in book.worksheets if plain_name(sheet.title) in wanted]
+        sheets = {sheet.title: _cells(source, sheet) for sheet in named or book.worksheets}
+    filled = {title: rows for title, rows in sheets.items() if rows}
+    if name is None and len(filled) > 1:
+        # A sheet of one column holds remarks.
+        filled = {title: rows for title, rows in filled.items() if max(map(len, rows.values())) > 1} or filled
+    if not filled:
+        raise source.error("there are no rows of data. Check that it is the right file and sheet.")
+    if len(filled) > 1 or (name is not None and not named):
+        raise source.error(f"it has the sheets {', '.join(map(repr, filled))}. Name one of them in {key}.")
+    ((title, rows),) = filled.items()
+    if len(book.worksheets) > 1 and name is None:
+        source.note(f"read the sheet {title!r}. To read another, set {key}.")
+    width = max(map(len, rows.values()))
+    check_cells(width * len(rows), source.path)
+    return [row + ("",) * (width - len(row)) for row in rows.values()], list(rows)
+
+
+def cell_text(value: Any) -> str:
+    """Spreadsheets and DataFrames hold whole numbers as floats, which would not match ids."""
+    if isinstance(value, float):
+        text = "" if math.isnan(value) else str(int(value)) if value.is_integer() else repr(float(value))
+        # A fourth digit keeps 1.125 from being taken for thousands beside texts with decimal commas.
+        return text + "0" * (text[-4:-3] == "." and "e" not in text)
+    return "" if value is None else unicodedata.normalize("NFC", str(value))
+
+
+def _cells(source: Source, sheet: Any) -> dict[int, Record]:
+    sheet.reset_dimensions()  # the declared size is often wrong
+    rows, cells = {}, 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells += len(row) + 100
+        check_cells(cells, source.path)
+        if any(texts := tuple(map(cell_text, row))):
+            rows[number] = texts
+    return rows

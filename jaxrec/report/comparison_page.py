@@ -1,0 +1,123 @@
+"""The report of `run` and `tune`, which leads with the answer in plain words."""
+
+import math
+
+from jaxrec.report.figures import comparison_pictures
+from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.table import comparison_table, tuning_verdict
+from jaxrec.report.wording import MEANINGS, against, change, excess, number
+from jaxrec.simulation.measures import measures
+from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.outcome import Outcome
+from jaxrec.synthesis.design import Design, Status
+
+
+def comparison_page(comparison: Comparison, title: str) -> Page:
+    problem, outcome, design = comparison.scenario.problem, *_recommended(comparison)
+    rest, target = problem.dynamics.equilibrium(), design.steady_state
+    before, after = (
+        measures(problem.network, rest, rest),
+        measures(problem.network, target, design.controller(target)),
+    )
+    values = {name: (float(before[name]), float(after[name])) for name in MEANINGS}
+    findings = [
+        Finding(
+            name,
+            f"{number(old)} → {number(new)}",
+            f"Once opinions have settled, the policy {change(old, new, name)} against no intervention. "
+            f"This is {MEANINGS[name]}.",
+        )
+        for name, (old, new) in values.items()
+    ]
+    headline = f"The policy {' and '.join(change(*values[name], name) for name in values)}"
+    if design.status == Status.UNSTABLE:
+        headline, findings = "No policy was shown to be stable, so opinions may never settle", []
+    findings += [_locality(outcome, design), _certificate(outcome, design)]
+    if (tuned := comparison.tuned) is not None:
+        ratio = tuned.search.value / tuned.search.start_value
+        findings.append(
+            Finding("tuning", excess(ratio) if tuned.improved else "no gain", tuning_verdict(tuned))
+        )
+    table = Table("The designs", *comparison_table(comparison))
+    return Page(
+        title,
+        comparison.scenario,
+        headline,
+        findings,
+        [table],
+        comparison_pictures(comparison),
+        comparison.warnings,
+    )
+
+
+def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
+    """The tuned design; or the cheapest certified one; or failing that a stable one, local if possible."""
+    tuned = comparison.tuned and comparison.tuned.method
+
+    def rank(pair: tuple[Outcome, Design]) -> tuple:
+        outcome, design = pair
+        cost = outcome.relative_cost.get("feedforward", math.inf)
+        return (
+            design.method != tuned,
+            bool(design.status == Status.UNSTABLE),
+            outcome.bound is None,
+            not comparison.methods[design.method].local,
+            outcome.disturbed,
+            cost,
+        )
+
+    return min(
+        ((outcome, outcome.design) for outcome in comparison.outcomes.values() if outcome.design), key=rank
+    )
+
+
+def _locality(outcome: Outcome, design: Design) -> Finding:
+    agents, ratios = len(design.agents), outcome.relative_cost
+    reads = number(design.controller.agents_read())
+    text = f"Under {design.method}, a recommendation reads on average {reads} of the {agents:,} agents. "
+    others = {"riccati": "the best gain, which reads everyone", "feedforward": "using no feedback"}
+    compared = [
+        against(ratios[name], words)
+        for name, words in others.items()
+        if name != design.method and math.isfinite(ratios.get(name, math.nan))
+    ]
+    if compared:
+        verb = "costs" if outcome.estimate is None else "costs an estimated"
+        text += f"Getting to the steady state {verb} {', and '.join(compared)}."
+    if outcome.cost == math.inf:
+        return Finding(
+            "the cost of locality", "infinite", f"{text}Its closed loop is not stable.", alarming=True
+        )
+    if not math.isfinite(ratio := ratios.get("riccati", math.nan)):
+        return Finding(
+            "the cost of locality",
+            "not known",
+            f"{text} The best gain's cost, to compare with, is not known.",
+        )
+    remedy = " A free split usually closes most of this gap." * (
+        ratio > 1.5 and getattr(design.certificate, "weights", None) is not None
+    )
+    return Finding(
+        "the cost of locality",
+        "none" if design.method == "riccati" else excess(ratio),
+        text + remedy,
+        ratio > 1.5,
+    )
+
+
+def _certificate(outcome: Outcome, design: Design) -> Finding:
+    if outcome.bound is None:
+        text = f"{design.method} comes with no certificate. For one, use the method dissipativity or h2."
+        return Finding("the certificate", "none", text, alarming=True)
+    text = (
+        f"A separate check shows that {design.method} is stable and costs at most {number(outcome.bound, 5)}"
+    )
+    if outcome.cost is not None:
+        text += (
+            f"; its {'exact' if outcome.estimate is None else 'estimated'} cost is {number(outcome.cost, 5)}"
+        )
+    text += ", for the scenario's disturbance" * outcome.disturbed
+    text += ". That holds for the linear model, with these parameters and no limit on recommendations."
+    if not outcome.converged:
+        text += " The solver stopped short, so a better design may exist."
+    return Finding("the certificate", "holds", text, alarming=not outcome.converged)

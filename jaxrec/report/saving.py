@@ -1,0 +1,42 @@
+"""Saving a comparison from Python, with its report."""
+
+import warnings
+from os import PathLike
+from pathlib import Path
+
+from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.model.dynamics import Dynamics
+from jaxrec.report.comparison_page import comparison_page
+from jaxrec.report.page import report_file
+from jaxrec.results.folder import check_destination
+from jaxrec.results.saving import write_results
+from jaxrec.studies.comparison import Comparison
+
+
+def save_results(
+    comparison: Comparison, folder: str | PathLike, *, title: str = "Recommendation policies"
+) -> None:
+    """Writes what `jaxrec run` writes, report included, whole or not at all.
+
+    Args:
+        comparison: from `compare`.
+        folder: a new or empty one, or one with earlier results, which are replaced.
+        title: the report's.
+
+    Example:
+        jaxrec.save_results(jaxrec.compare(problem, ["truncated"]), "saved")
+    """
+    if not isinstance(comparison, Comparison):
+        raise InputError(f"Expected the result of jaxrec.compare, not {type(comparison).__name__}.")
+    if all(outcome.design is None for outcome in comparison.outcomes.values()):
+        raise InputError("No design succeeded, so there is nothing to save. comparison.warnings says why.")
+    if type(dynamics := comparison.scenario.problem.dynamics) is not Dynamics:
+        raise InputError(
+            f"A folder holds no code, so it would load without your {type(dynamics).__name__}. "
+            "Save the designs' arrays yourself."
+        )
+    check_destination(folder := Path(folder).expanduser())
+    report = report_file(
+        lambda: comparison_page(comparison, title), lambda message: warnings.warn(message, JaxrecWarning, 4)
+    )
+    write_results(comparison, folder, report)

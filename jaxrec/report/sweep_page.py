@@ -1,0 +1,104 @@
+"""The report of a sweep."""
+
+import pandas as pd
+
+from jaxrec.report.figures import sweep_pictures
+from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.plots.sweeps import cost_column, varied_keys
+from jaxrec.report.wording import MEANINGS, against, counted, excess, number
+from jaxrec.simulation.measures import measures
+from jaxrec.simulation.simulate import simulate
+from jaxrec.studies.scenario import Scenario
+from jaxrec.studies.sweep_grid import DISTURBANCE
+from jaxrec.synthesis.methods.registry import METHODS, names_of
+
+
+def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
+    keys, solved = varied_keys(table), table[table.converged]
+    # Costs for the scenario's own disturbance are not comparable with the others.
+    disturbed = [
+        method
+        for method in table.method.unique()
+        if METHODS[method].takes_disturbance and (scenario.disturbance is not None or DISTURBANCE in keys)
+    ]
+    warnings = failures(table) + [
+        f"The cost of {method} is for the scenario's disturbance, so it cannot be compared with riccati's."
+        for method in disturbed
+    ]
+    remarks = ["Every point is in sweep.csv. A key whose values are arrays is given by position, from 0."]
+    tables = [Table("The methods", method_summary(table), remarks)]
+    if solved.empty:
+        return Page(title, scenario, "No point of the sweep has a design", [], tables, [], warnings, keys)
+    final = simulate(scenario.problem, horizon=scenario.horizon, samples=2).opinions[-1]
+    idle = measures(scenario.problem.network, final, final)
+    findings = [_range_of(name, solved, keys, float(idle[name])) for name in MEANINGS]
+    headline = f"As {' and '.join(keys)} {'varies' if len(keys) == 1 else 'vary'}, " + " and ".join(
+        f"{finding.subject} {'ranges from' if ' to ' in finding.figure else 'stays at'} {finding.figure}"
+        for finding in findings
+    )
+    findings += [_locality(solved[~solved.method.isin(disturbed)], keys), _certificates(table)]
+    return Page(title, scenario, headline, findings, tables, sweep_pictures(table), warnings, keys)
+
+
+def _range_of(name: str, solved: pd.DataFrame, keys: list[str], idle: float) -> Finding:
+    values = solved[f"final_{name}"]
+    ends = list(dict.fromkeys(map(number, (values.min(), values.max()))))
+    least, most = (_point(solved.loc[row], keys) for row in (values.idxmin(), values.idxmax()))
+    same_plant = all(key.startswith(("cost.", "design.")) for key in keys)
+    text = f"With no intervention it is {number(idle)}{'' if same_plant else ', in the scenario as given'}. "
+    if len(ends) > 1:
+        text += f"It is least at {least}, and greatest at {most}. "
+    return Finding(name, " to ".join(ends), f"{text}This is {MEANINGS[name]}, at the horizon.")
+
+
+def _locality(solved: pd.DataFrame, keys: list[str]) -> Finding:
+    costs = solved.pivot_table(cost_column(solved), keys, "method")
+    ratios = pd.DataFrame()
+    if "riccati" in costs:
+        ratios = costs.drop(columns="riccati").div(costs.riccati, axis=0)[costs.riccati.notna()]
+    if not ratios.notna().any(axis=None):
+        return Finding(
+            "the cost of locality", "not known", "To see it, sweep riccati together with a local method."
+        )
+    best = min(ratios, key=lambda method: (ratios[method].isna().sum(), ratios[method].max()))
+    worst, failed = ratios[best].max(), ratios[best].isna().sum()
+    text = f"At its worst point, {best} costs {against(worst, 'the best gain, which reads everyone')}."
+    if failed:
+        text += f" That leaves out {counted(failed, 'point')} at which it failed."
+    return Finding("the cost of locality", f"up to {excess(worst)}", text, worst > 1.5 or failed > 0)
+
+
+def _certificates(table: pd.DataFrame) -> Finding:
+    rows = table[table.method.isin(names_of(lambda method: method.certificate_kind))]
+    if rows.empty:
+        return Finding(
+            "the certificates", "none", "These methods have none. For them, sweep dissipativity or h2."
+        )
+    held = int(rows.bound.notna().sum())
+    text = "Each was checked. One that holds shows that its design is stable and costs at most its bound."
+    return Finding("the certificates", f"{held:,} of {len(rows):,} hold", text, held < len(rows))
+
+
+def method_summary(table: pd.DataFrame) -> list[list[str]]:
+    """Headings, and a row for each method."""
+    summary = [["method", "points", "converged", "least cost", "greatest cost"]]
+    for method, rows in table.groupby("method", sort=False):
+        costs = rows[cost_column(table)].dropna()
+        ends = [number(cost, 6) for cost in (costs.min(), costs.max())] if len(costs) else ["-", "-"]
+        summary.append([str(method), f"{len(rows):,}", f"{rows.converged.sum():,}", *ends])
+    return summary
+
+
+def failures(table: pd.DataFrame) -> list[str]:
+    """How many rows failed, and why the first did."""
+    failed = table[~table.converged]
+    return [
+        f"{len(failed):,} of {len(table):,} rows failed. First, "
+        f"{row.method} at {_point(row, varied_keys(table))}: "
+        f"{row.reason}"
+        for _, row in failed.head(1).iterrows()
+    ]
+
+
+def _point(row: pd.Series, keys: list[str]) -> str:
+    return ", ".join(f"{key} = {row[key]:g}" for key in keys)

@@ -1,0 +1,1 @@
+"""Saving, loading and verifying folders of results."""

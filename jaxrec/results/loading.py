@@ -1,0 +1,219 @@
+"""Saved results, back in Python. Nothing is unpickled, and nothing outside the folder is needed."""
+
+import itertools
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxrec._files import check_shape
+from jaxrec.certificates.base import AbstractCertificate, certificate_class
+from jaxrec.errors import InputError, TooLargeError
+from jaxrec.linalg.pattern import Pattern
+from jaxrec.model.controller import Controller
+from jaxrec.model.cost import TERMS, Cost
+from jaxrec.model.network import Network
+from jaxrec.model.partition import Partition
+from jaxrec.model.problem import Problem
+from jaxrec.reading.limits import check_archive
+from jaxrec.results.folder import FORMAT, SUMMARY
+from jaxrec.structure.structure import Structure
+from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
+from jaxrec.synthesis.methods.registry import METHODS, is_method_name
+
+_FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
+# What JSON, ZIP, NumPy and SciPy raise on a damaged file, and what using the wrong content raises.
+_DAMAGE = (
+    *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, MemoryError),
+    *(zipfile.BadZipFile, zlib.error),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedDesign:
+    """One method's policy, and its figures as they were saved. `verify` checks them.
+
+    Attributes:
+        certificate: None if it has none, or one of a kind that this process has not defined.
+        figures: the method's whole entry in the summary.
+    """
+
+    controller: Controller = field(repr=False)
+    certificate: AbstractCertificate | None = field(repr=False)
+    converged: bool
+    bound: float | None
+    exact_cost: float | None
+    estimated_cost: float | None
+    standard_error: float | None
+    figures: Mapping[str, Any] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """What `jaxrec run` or `jaxrec tune` saved.
+
+    Attributes:
+        weights, disturbance: the scenario's. A tuned design's weights are in its certificate.
+        designs: by method. A method that failed is only in `summary`.
+    """
+
+    problem: Problem = field(repr=False)
+    structure: Structure
+    weights: Weights | FreeWeights = field(repr=False)
+    disturbance: np.ndarray | None = field(repr=False)
+    steady_state: np.ndarray = field(repr=False)
+    designs: Mapping[str, SavedDesign]
+    summary: Mapping[str, Any] = field(repr=False)
+
+
+def load_results(folder: str | PathLike) -> Results:
+    """Reads a folder of results. Raises `InputError` if it is missing, damaged or of a newer format.
+
+    Args:
+        folder: what `jaxrec run`, `jaxrec tune` or `save_results` wrote.
+
+    Example:
+        print(jaxrec.load_results("saved").designs["truncated"].exact_cost)
+    """
+    folder = Path(folder).expanduser()
+    summary = _summary(folder)
+    with _reading(folder / "inputs") as inputs:
+        arrays, settings = _arrays(inputs / "arrays.npz"), _json(inputs / "settings.json")
+        agents = summary["agents"]
+        problem = Problem(
+            Network(_sparse(inputs / "network.npz", len(agents), len(agents)), agents=agents),
+            **{name: arrays[name] for name in ("coupling", "anchoring", "beliefs", "initial")},
+            cost=Cost(**{term: arrays[term] for term in TERMS}),
+            groups=_partition(arrays["groups"], settings["groups"], len(agents)),
+        )
+        blocks = _partition(arrays["blocks"], settings["blocks"], len(agents))
+        mask = Pattern.of(_sparse(inputs / "mask.npz", len(blocks), len(blocks)))
+        clusters = _sparse(inputs / "clusters.npz", None, len(blocks))
+        structure = Structure(problem, blocks=blocks, mask=mask, clusters=clusters)
+        weights, disturbance = (
+            weights_from_arrays(arrays, structure) or FreeWeights(),
+            arrays.get("disturbance"),
+        )
+    steady_state = _array(folder / "steady_state.npy", problem.initial.shape)
+    designs = {}
+    for method, entry in summary["designs"].items():
+        with _reading(folder / method) as path:
+            if entry["saved"]:
+                designs[method] = _design(
+                    _Stored(path, problem, structure, disturbance if entry["disturbance"] else None), entry
+                )
+    return Results(problem, structure, weights, disturbance, steady_state, designs, summary)
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    if not (folder / SUMMARY).is_file():
+        raise InputError(f"There is no {SUMMARY} in {folder}. Name a folder that jaxrec run or tune wrote.")
+    with _reading(folder / SUMMARY) as path:
+        summary = _json(path)
+        if summary["format"] > FORMAT:
+            raise _Unreadable(
+                f"{folder} has format {summary['format']}, which is newer than the format {FORMAT} that this "
+                "jaxrec reads. Upgrade jaxrec."
+            )
+        if summary["format"] != FORMAT or not any(entry["saved"] for entry in summary["designs"].values()):
+            raise ValueError("it names no known format, or no saved design")
+        for method in itertools.filterfalse(is_method_name, summary["designs"]):
+            raise ValueError(f"no method can be called {method!r}")
+    return summary
+
+
+@dataclass
+class _Stored:
+    """A design's folder, as its certificate reads it."""
+
+    folder: Path
+    problem: Problem
+    structure: Structure
+    disturbance: np.ndarray | None
+
+    def holds(self, name: str) -> bool:
+        return (self.folder / f"{name}.npz").exists()
+
+    def arrays(self, name: str) -> dict[str, np.ndarray]:
+        return _arrays(self.folder / f"{name}.npz")
+
+    def sparse(self, name: str, rows: int | None, columns: int) -> scipy.sparse.csr_array:
+        return _sparse(self.folder / f"{name}.npz", rows, columns)
+
+
+def _design(stored: _Stored, entry: dict[str, Any]) -> SavedDesign:
+    size, own = stored.problem.states, METHODS.get(stored.folder.name)
+    gain, offset = stored.sparse("gain", size, size), _array(stored.folder / "offset.npy", (size,))
+    # What our own methods claim is not the folder's to say.
+    kind, local = (entry["certificate"], entry["local"]) if own is None else (own.certificate_kind, own.local)
+    known = None if kind is None else certificate_class(kind)
+    return SavedDesign(
+        Controller.from_gain(stored.problem, gain, offset),
+        None if known is None else known.from_files(stored),
+        bool(entry["converged"]),
+        figures={**entry, "certificate": kind, "local": local},
+        **{name: None if entry[name] is None else float(entry[name]) for name in _FIGURES},
+    )
+
+
+def _partition(index: np.ndarray, labels: list[Any], agents: int) -> Partition:
+    check_shape(index, (agents,))
+    partition = Partition([labels[part] for part in index.tolist()])
+    # Labels that were saved as their text may merge or sort otherwise, and masks go by position.
+    return partition if np.array_equal(partition.index, index) else Partition(index.tolist())
+
+
+def _json(path: Path) -> Any:
+    with _reading(path):
+        return json.loads(path.read_bytes())
+
+
+def _array(path: Path, shape: tuple[int, ...]) -> np.ndarray:
+    with _reading(path), path.open("rb") as file:
+        array = np.lib.format.read_array(file, allow_pickle=False)
+        check_shape(array, shape)
+        return array
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    with _reading(path), path.open("rb") as file:
+        check_archive(zipfile.ZipFile(file), path)
+        return dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+
+
+def _sparse(path: Path, rows: int | None, columns: int) -> scipy.sparse.csr_array:
+    with _reading(path), path.open("rb") as file:
+        if not zipfile.is_zipfile(path):
+            raise ValueError("it is not a .npz archive")
+        check_archive(zipfile.ZipFile(file), path)
+        file.seek(0)
+        matrix = scipy.sparse.load_npz(file)
+        check_shape(matrix, (matrix.shape[0] if rows is None else rows, columns))
+        if hasattr(matrix, "check_format"):
+            matrix.check_format()  # SciPy's compiled code trusts the indices
+        return scipy.sparse.csr_array(matrix, dtype=float)
+
+
+class _Unreadable(InputError):
+    """An error that already names its file."""
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Path]:
+    try:
+        yield path
+    except (_Unreadable, TooLargeError):
+        raise
+    except _DAMAGE as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else getattr(error, "strerror", 0) or error
+        raise _Unreadable(
+            f"{path} is missing or damaged ({cause}). Restore it from a copy, or run jaxrec again."
+        ) from None

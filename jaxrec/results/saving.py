@@ -1,0 +1,125 @@
+"""Saved results: plain files that NumPy and SciPy read without jaxrec, and without pickle."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from jaxrec._files import write_csv
+from jaxrec.errors import InputError
+from jaxrec.model.cost import TERMS
+from jaxrec.model.partition import json_labels
+from jaxrec.reading.weights_file import weights_text
+from jaxrec.results.folder import SUMMARY, files_in, replacing
+from jaxrec.results.summary import summarize
+from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.structure.weights import weight_arrays
+from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.scenario import Scenario
+from jaxrec.synthesis.design import Design
+from jaxrec.synthesis.methods.registry import is_method_name, resolve_methods
+
+
+def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, bytes] | None = None) -> None:
+    """Writes the folder whole or not at all, with any further files, such as a report."""
+    with replacing(folder) as new:
+        _save_inputs(comparison.scenario, new / "inputs")
+        # Every design settles at the same point, but one that stopped short may know it less well.
+        for method, outcome in sorted(comparison.outcomes.items(), key=lambda item: item[1].converged):
+            if outcome.design is not None:
+                np.save(new / "steady_state.npy", outcome.design.steady_state)
+                _save_design(outcome.design, new / method)
+            _save_trajectory(outcome.trajectory, new / method)
+        _save_trajectory(comparison.uncontrolled, new / "uncontrolled")
+        write_csv(new / "agents.csv", _agent_table(comparison, np.load(new / "steady_state.npy")))
+        if comparison.tuned is not None:
+            search = comparison.tuned.search
+            weights = weights_text(comparison.scenario.structure, search.weights)
+            (new / "weights.json").write_text(weights, encoding="ascii")
+            search.history.to_csv(new / "history.csv")
+        for name, content in (extras or {}).items():
+            (new / name).write_bytes(content)
+        _save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
+
+
+def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFrame:
+    """For a spreadsheet: who each agent is, and where its opinions settle with and without a policy."""
+    problem, blocks = comparison.scenario.problem, comparison.scenario.structure.blocks
+    labels = problem.network.roster.attributes
+    columns: dict[str, Any] = {"id": problem.agents}
+    columns |= {name.lower(): labels[name] for name in labels if name.lower() in ("label", "name")}
+    for name, parts in (("group", problem.groups), ("block", blocks)):
+        columns[name] = [parts.labels[part] for part in parts.index]
+    dynamics = problem.dynamics
+    for name, values in (
+        ("belief", dynamics.beliefs),
+        ("uncontrolled", dynamics.equilibrium()),
+        ("steady_state", steady_state),
+    ):
+        columns |= {f"{name}_{topic}": column for topic, column in enumerate(np.asarray(values).T, 1)}
+    return pd.DataFrame(columns)
+
+
+def _save_design(design: Design, folder: Path) -> None:
+    folder.mkdir()
+    scipy.sparse.save_npz(folder / "gain.npz", design.controller.sparse_gain())
+    np.save(folder / "offset.npy", design.controller.offset)
+    for name, content in ({} if design.certificate is None else design.certificate.files()).items():
+        path = folder / f"{name}.npz"
+        if not is_method_name(name) or path.exists() or name == "trajectory":
+            raise InputError(f"The certificate of {design.method} cannot save a file {name!r}. Rename it.")
+        if isinstance(content, Mapping):
+            _save_arrays(path, content)
+        else:
+            scipy.sparse.save_npz(path, content)
+
+
+def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
+    if trajectory is not None:
+        folder.mkdir(exist_ok=True)
+        arrays = {
+            name: getattr(trajectory, name) for name in ("times", "opinions", "recommendations", "energy")
+        }
+        _save_arrays(folder / "trajectory.npz", arrays | trajectory.costs)
+
+
+def _save_inputs(scenario: Scenario, folder: Path) -> None:
+    problem, structure = scenario.problem, scenario.structure
+    folder.mkdir()
+    scipy.sparse.save_npz(folder / "network.npz", problem.network.to_scipy())
+    scipy.sparse.save_npz(folder / "mask.npz", structure.mask.indicator())
+    scipy.sparse.save_npz(folder / "clusters.npz", structure.cover.incidence)
+    _save_arrays(
+        folder / "arrays.npz",
+        {
+            **{name: getattr(problem.dynamics, name) for name in ("coupling", "anchoring", "beliefs")},
+            **{term: getattr(problem.cost, term) for term in TERMS},
+            **weight_arrays(scenario.weights),
+            "initial": problem.initial,
+            "groups": problem.groups.index,
+            "blocks": structure.blocks.index,
+            "disturbance": scenario.disturbance,
+        },
+    )
+    settings = {name: getattr(scenario, name) for name in ("solver", "horizon", "samples")}
+    labels = {"groups": json_labels(problem.groups.labels), "blocks": json_labels(structure.blocks.labels)}
+    _save_json(
+        folder / "settings.json", {"methods": list(resolve_methods(scenario.methods))} | settings | labels
+    )
+
+
+def _save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    plain: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items() if array is not None}
+    for name in (name for name, array in plain.items() if array.dtype == object):
+        raise InputError(
+            f"{name} cannot be saved as an array. Give its certificate `files` and `from_files`."
+        )
+    np.savez(path, **plain)
+
+
+def _save_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="ascii")

@@ -1,0 +1,107 @@
+"""Checking saved results again, from their folder alone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from os import PathLike
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
+from jaxrec.results.loading import Results, SavedDesign, load_results
+from jaxrec.synthesis.methods.registry import METHODS
+
+_STATE_TOLERANCE = 1e-6
+_BOUND_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Check:
+    """One claim about a method, or about the `steady state`, and what was found."""
+
+    subject: str
+    name: str
+    holds: bool
+    finding: str
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The checks of a folder. It is true only if all hold."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def holds(self) -> bool:
+        return all(check.holds for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return self.holds
+
+    def __str__(self) -> str:
+        width = max(len(check.subject) for check in self.checks)
+        return "\n".join(
+            f"{'ok' if check.holds else 'FAILED':6}  {check.subject:{width}}  {check.name:11}  "
+            + check.finding
+            for check in self.checks
+        )
+
+
+def verify(folder: str | PathLike) -> Verification:
+    """Checks each saved gain against its mask and certificate, its bound, and where its offset settles.
+
+    A failed check is reported in the result. A folder that cannot be read raises `InputError`.
+
+    Args:
+        folder: what `jaxrec run`, `jaxrec tune` or `save_results` wrote.
+
+    Example:
+        print(jaxrec.verify("saved"))
+    """
+    results = load_results(folder)
+    checks = [_near("steady state", "optimal", "the optimum", steady_state(results.problem), results)]
+    for method, design in results.designs.items():
+        if design.figures["local"]:
+            checks.append(_mask(method, design, results))
+        checks += _certificate(method, design, results)
+        rest = closed_loop_equilibrium(results.problem, design.controller)
+        checks.append(_near(method, "offset", "the loop's equilibrium", rest, results))
+    return Verification(tuple(checks))
+
+
+def _mask(method: str, design: SavedDesign, results: Results) -> Check:
+    breach = results.structure.breach(design.controller, results.problem.agents)
+    return Check(method, "mask", breach is None, breach or "the gain reads only what the mask allows")
+
+
+def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
+    if design.certificate is None:
+        if kind := design.figures["certificate"]:
+            remedy = "Define or import its class in Python, and call jaxrec.verify there"
+            yield Check(method, "certificate", False, f"cannot check the unknown kind {kind!r}. {remedy}")
+        elif design.bound is not None:
+            yield Check(method, "bound", False, "a bound is claimed, but this method has no certificate")
+        return
+    holds, value = design.certificate.check(results.problem, design.controller)
+    if not holds:
+        yield Check(method, "certificate", False, "its inequality does not hold for the saved gain")
+        return
+    yield Check(method, "certificate", True, "its inequality holds strictly, so the loop is stable")
+    bound, saved = float(np.asarray(value)), np.nan if design.bound is None else design.bound
+    slack = _tolerance(_BOUND_TOLERANCE, results) * bound
+    exact = method not in METHODS or METHODS[method].reports_certified_bound
+    agrees = saved >= bound - slack and (saved <= bound + slack or not exact)
+    yield Check(method, "bound", agrees, f"{saved:.10g} is saved, and the certificate gives {bound:.10g}")
+
+
+def _near(subject: str, name: str, what: str, opinions: ArrayLike, results: Results) -> Check:
+    found = np.asarray(opinions)
+    distance = np.abs(found - results.steady_state).max()
+    holds = np.isfinite(distance) and distance <= _tolerance(_STATE_TOLERANCE, results) * np.abs(found).max()
+    return Check(subject, name, bool(holds), f"{what} is {distance:.1e} from the saved steady state")
+
+
+def _tolerance(wanted: float, results: Results) -> float:
+    """Wider where the results were made, or are checked, in 32-bit floats."""
+    single = np.float32 in (results.steady_state.dtype, results.problem.initial.dtype)
+    return 1000 * float(np.finfo(np.float32).eps) if single else wanted

@@ -1,0 +1,166 @@
+"""Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxrec._snapshot import snapshot
+from jaxrec._tracing import is_concrete
+from jaxrec.errors import InputError
+from jaxrec.model import arguments
+from jaxrec.model.controller import Controller, check_controller
+from jaxrec.model.problem import Problem
+from jaxrec.simulation.closed_loop import Policy
+from jaxrec.simulation.integrate import SOLVERS, Integrator
+
+_TOLERANCE = 1e-7
+
+
+def check_counts(samples: Any, max_steps: Any, noise_steps: Any) -> None:
+    counts = ("samples", samples, 2), ("max_steps", max_steps, 1), ("noise_steps", noise_steps, 1)
+    for name, count, least in counts:
+        if not isinstance(count, Integral) or int(count) < least:
+            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
+
+
+def integrator(
+    problem: Problem,
+    solver: Any,
+    control: Any,
+    adjoint: Any,
+    dt0: Any,
+    tolerance: Any,
+    max_steps: int,
+    noisy: bool,
+) -> Integrator:
+    if not isinstance(solver, diffrax.AbstractSolver) and not (isinstance(solver, str) and solver in SOLVERS):
+        raise InputError(
+            f"solver must be one of {', '.join(SOLVERS)}, or a Diffrax solver such as diffrax.Dopri8(), "
+            f"not {solver!r}."
+        )
+    for name, value, kind, example in (
+        ("stepsize_controller", control, diffrax.AbstractStepSizeController, "PIDController(1e-6, 1e-8)"),
+        ("adjoint", adjoint, diffrax.AbstractAdjoint, "ForwardMode()"),
+    ):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name} must be one of Diffrax's, such as diffrax.{example}, not {value!r}.")
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
+        raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")
+    if tolerance is not None and control is not None:
+        raise InputError("tolerance sets our own stepsize_controller, so it cannot go with yours. Give one.")
+    _check_steps(solver, control, dt0, noisy)
+    if tolerance is None:
+        tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(problem.initial.dtype).eps))
+    first = None if dt0 is None else duration(problem, dt0, "dt0")
+    return Integrator(solver, control, adjoint, first, float(tolerance), int(max_steps))
+
+
+def _check_steps(solver: Any, control: Any, dt0: Any, noisy: bool) -> None:
+    """Raises unless the solver and the control of its steps go together."""
+    fixed = "stepsize_controller=diffrax.ConstantStepSize() and dt0"
+    name = "The solver for noise" if isinstance(solver, str) else type(solver).__name__
+    estimates_errors = (
+        not noisy if isinstance(solver, str) else isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    )
+    adaptive = (
+        not noisy if control is None else isinstance(control, diffrax.AbstractAdaptiveStepSizeController)
+    )
+    if adaptive and not estimates_errors:
+        raise InputError(f"{name} has no estimate of its error. Use another solver, or give {fixed}.")
+    if isinstance(control, diffrax.ConstantStepSize) and dt0 is None:
+        raise InputError("ConstantStepSize needs dt0, the length of a step.")
+    if dt0 is not None and (isinstance(control, diffrax.StepTo) or (noisy and control is None)):
+        raise InputError(f"dt0 has no effect on a grid of steps. Leave it out, or give {fixed}.")
+    if noisy and not isinstance(solver, str | diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver):
+        raise InputError(f"The solver {name} is not for noise. Use one such as diffrax.ShARK(), or none.")
+
+
+def sample_times(problem: Problem, times: Any) -> Array:
+    chosen = arguments.numbers(times, "times", problem.network.roster)
+    ordered = chosen.ndim == 1 and len(chosen) > 0
+    if ordered and is_concrete(times):
+        values = np.asarray(times, float)
+        ordered = values[0] >= 0 and 0 < values[-1] < np.inf and bool((np.diff(values) > 0).all())
+    if not ordered:
+        raise InputError("times must be increasing, finite numbers from 0 on, and end above 0.")
+    return chosen
+
+
+def policy(problem: Problem, controller: Any) -> Policy | None:
+    if controller is None:
+        return None
+    if isinstance(controller, Controller):
+        check_controller(problem, controller)
+        return controller
+    if not callable(controller) or isinstance(controller, type):
+        raise InputError(
+            "controller must be a jaxrec.Controller, such as design.controller, or a function from "
+            f"opinions to recommendations, not {type(controller).__name__}."
+        )
+    function, result = snapshot(controller, problem.initial, "controller", "the opinions")
+    if getattr(result, "shape", None) != problem.initial.shape:
+        raise InputError(
+            f"The controller must return one array of agents × topics, {problem.initial.shape}, "
+            f"not {getattr(result, 'shape', type(result).__name__)}."
+        )
+    return function
+
+
+def start(problem: Problem, initial: Any) -> Array:
+    if initial is None:
+        return problem.initial
+    opinions = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+    if is_concrete(opinions) and not np.isfinite(opinions).all():
+        raise InputError("initial must be finite. Give every agent an opinion on every topic.")
+    return opinions
+
+
+def duration(problem: Problem, value: Any, name: str) -> Array:
+    time = arguments.numbers(value, name, problem.network.roster)
+    if time.shape or (is_concrete(value) and not 0 < float(value) < np.inf):
+        raise InputError(f"{name} must be one positive, finite number, not {value!r}.")
+    return time
+
+
+def limits(problem: Problem, saturation: Any) -> tuple[Array, Array] | None:
+    if saturation is None:
+        return None
+    if not (isinstance(saturation, tuple | list) or np.ndim(saturation)) or len(saturation) != 2:
+        raise InputError(f"saturation must be a pair (low, high), such as (-1, 1), not {saturation!r}.")
+    low, high = (_entrywise(problem, limit, "saturation") for limit in saturation)
+    if is_concrete(low, high) and not np.all(
+        np.less_equal(low, high) & ~np.isposinf(low) & ~np.isneginf(high)
+    ):
+        raise InputError("saturation needs low ≤ high everywhere. For no limit, use (-inf, inf).")
+    return low, high
+
+
+def intensity(problem: Problem, noise: Any) -> Array:
+    sigma = _entrywise(problem, noise, "noise")
+    if is_concrete(sigma) and not np.all(np.isfinite(sigma) & np.greater_equal(sigma, 0)):
+        raise InputError("noise is a standard deviation for unit time, so it must be finite and at least 0.")
+    return sigma
+
+
+def random_key(key: Any, seed: Any) -> PRNGKeyArray:
+    if (key is None) == (seed is None):
+        raise InputError("noise needs either a seed or a key, and not both: for example, seed=0.")
+    try:
+        if key is None:
+            key = jax.random.key(seed)
+        elif not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
+    except (AttributeError, OverflowError, TypeError) as error:
+        raise InputError("seed must be one whole number, or key one from jax.random.key.") from error
+    if key.shape:
+        raise InputError("key must be a single key. For many paths, jax.vmap over the keys.")
+    return key
+
+
+def _entrywise(problem: Problem, value: Any, name: str) -> Array:
+    return arguments.per_agent_and_topic(value, name, problem.network.roster, problem.topics)

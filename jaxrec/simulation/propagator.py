@@ -1,0 +1,88 @@
+"""Linear closed loops solved exactly, by repeated squaring: stiffness costs only its logarithm.
+
+With ξ = (z, 1) the loop is ξ̇ = F ξ, and every term of the cost is linear in the moments ∫ ξ ξᵀ dt.
+Those double along with the transition matrix E: G(2t) = G(t) + E(t) G(t) E(t)ᵀ.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrec.model.controller import Controller, closed_plant
+from jaxrec.model.problem import Problem
+
+# The first interval is so short that ‖F‖ t ≤ 1/4, where this many terms of the series reach rounding.
+_SHORT = 0.25
+_TERMS = 12
+_MOST_DOUBLINGS = 80
+
+
+def exact_totals(
+    problem: Problem, controller: Controller, horizon: Float[Array, ""]
+) -> tuple[Float[Array, "n m"], dict[str, Float[Array, ""]]]:
+    """The opinions at the horizon, and the six terms of the cost summed up to it. Not differentiable."""
+    F, start = _homogeneous(problem, controller)
+    transition, moments = propagate(F, start, horizon)
+    size, cost = problem.states, problem.cost
+    z = jnp.eye(size, size + 1)
+    w = -jnp.column_stack([controller.gain + controller.cross.dense(), controller.offset])
+    away = z.at[:, -1].set(-problem.dynamics.equilibrium().ravel())
+    with_z, with_w = moments[:-1], w @ moments
+
+    def total(weight: Array, weighted_moments: Array, rows: Array) -> Array:
+        return jnp.sum(weight * jnp.sum(weighted_moments * rows, axis=1).reshape(problem.initial.shape))
+
+    own = jnp.broadcast_to(cost.effort + cost.mismatch, problem.initial.shape).ravel()
+    terms = {
+        "engagement": total(cost.engagement, with_z, w),
+        "polarization": total(cost.polarization, with_z, z),
+        "deviation": total(cost.deviation, with_z + away[:, -1:] * moments[-1], away),
+        "effort": total(cost.effort, with_w, w),
+        "coherence": jnp.vdot((problem.reduced().R.dense() - jnp.diag(own)) @ w, with_w),
+        "mismatch": total(cost.mismatch, with_z - with_w, z - w),
+    }
+    return (transition @ start)[:-1].reshape(problem.initial.shape), terms
+
+
+def exact_opinions(
+    problem: Problem, controller: Controller, horizon: Float[Array, ""], samples: int
+) -> Float[Array, "samples n m"]:
+    """The opinions at evenly spaced times, both ends included."""
+    F, start = _homogeneous(problem, controller)
+    transition, _ = propagate(F, start, horizon / (samples - 1))
+    _, states = jax.lax.scan(lambda state, _: (transition @ state, state), start, length=samples)
+    return states[:, :-1].reshape(samples, *problem.initial.shape)
+
+
+def _homogeneous(problem: Problem, controller: Controller) -> tuple[Array, Array]:
+    closed = closed_plant(problem, controller)
+    forcing = closed.plant.d.ravel() - jnp.ravel(closed.plant.b) * controller.offset
+    F = jnp.pad(jnp.column_stack([closed.dense(), forcing]), ((0, 1), (0, 0)))
+    return F, jnp.append(problem.initial.ravel(), 1)
+
+
+def propagate(F: Array, start: Array, time: Array) -> tuple[Array, Array]:
+    """The transition matrix of ξ̇ = F ξ over this time, and the moments of the path from `start`."""
+    needed = jnp.ceil(jnp.log2(jnp.abs(F).sum(1).max() * time / _SHORT))
+    doublings = jnp.where(needed <= _MOST_DOUBLINGS, jnp.maximum(needed, 0), 0).astype(int)
+    interval = jnp.where(needed <= _MOST_DOUBLINGS, time / 2.0**doublings, jnp.nan)
+
+    def next_term(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+        term = carry[0] @ F * (interval / order)
+        return (term, carry[1] + term), term @ start
+
+    identity = jnp.eye(len(F), dtype=F.dtype)
+    (_, change), series = jax.lax.scan(next_term, (identity, 0 * identity), jnp.arange(1.0, _TERMS))
+    series = jnp.vstack([start, series])
+    orders = np.arange(_TERMS)
+    moments = interval * series.T @ (1 / (1 + orders[:, None] + orders)) @ series
+
+    # E − I is what is squared: E itself would round away the slow modes of a stiff loop.
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        change, moments = state
+        transition = identity + change
+        return 2 * change + change @ change, moments + transition @ moments @ transition.T
+
+    change, moments = jax.lax.fori_loop(0, doublings, double, (change, moments))
+    return identity + change, moments

@@ -1,0 +1,203 @@
+"""What a policy may read, and how its certificate is split."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from jaxrec._memory import require_memory
+from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import Frozen, Pattern
+from jaxrec.linalg.subsets import Subsets
+from jaxrec.model.controller import Controller
+from jaxrec.model.partition import Partition
+from jaxrec.model.problem import Problem
+from jaxrec.structure.communities import communities
+from jaxrec.structure.cover import Cover, block_finder, capped_neighborhoods
+
+MASKS = ("neighbors", "own")
+
+
+@jax.tree_util.register_static
+class Structure(Frozen):
+    """Base blocks, a mask on the gain, and certificate clusters.
+
+    A structure depends on the problem's edges and exposure groups but on none of its numbers, so
+    it serves every `problem.replace(...)`. It is static under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: gives the edges and the exposure groups.
+        blocks: each agent's block, as labels or an attribute's name. No block may divide an
+            exposure group. By default the blocks are the groups. `communities` finds them in the
+            graph, unless an attribute has that name.
+        mask: which blocks each block's gain may read besides its own: `neighbors` (those that it
+            shares an edge with, in either direction), `own` (none), or pairs of labels (a, b) that
+            each let a read b.
+        clusters: `edges` (each link of the block graph), `neighborhoods` (each block with its
+            neighbours), `capped-neighborhoods` (the same, but small also around hubs), `central` (one
+            cluster), or lists of block labels.
+        max_block_size: the most agents in one of the `communities`; 8 by default.
+        max_cluster_size: the most blocks in one of the `capped-neighborhoods`; 4 by default.
+
+    Attributes:
+        blocks: the partition of the agents.
+        mask: the pairs of blocks (a, b) for which K_ab may be non-zero.
+        cover: the block graph and its clusters.
+
+    Example:
+        paired = jaxrec.Structure(problem, blocks=[0, 0, 1, 1, 2], mask="own")
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        blocks: Any = None,
+        mask: Any = "neighbors",
+        clusters: Any = "edges",
+        max_block_size: int | None = None,
+        max_cluster_size: int | None = None,
+    ) -> None:
+        if _is(blocks, "communities") and blocks not in problem.network.roster.attributes:
+            blocks = communities(problem.network.edges, problem.groups, max_block_size)
+        elif max_block_size is not None:
+            raise InputError(
+                "limits only blocks that are found in the graph. Leave it out, or set "
+                "blocks = 'communities' and give no attribute that name.",
+                argument="max_block_size",
+            )
+        if max_cluster_size is not None and not _is(clusters, "capped-neighborhoods"):
+            raise InputError(
+                "limits only clusters = 'capped-neighborhoods'. Set that, or leave it out.",
+                argument="max_cluster_size",
+            )
+        if not isinstance(blocks, Partition):
+            blocks = (
+                problem.groups
+                if blocks is None
+                else Partition(problem.network.roster.column(blocks, "blocks"))
+            )
+        _check_groups_are_whole(problem, blocks)
+        self.blocks: Partition = blocks
+        self._edges, self._groups = problem.network.edges, problem.groups
+        followers, followed = blocks.index[self._edges.rows], blocks.index[self._edges.cols]
+        self.mask = (
+            mask if isinstance(mask, Pattern) else _block_mask(mask, followers, followed, blocks.labels)
+        )
+        a, b = np.append(followers, self.mask.rows), np.append(followed, self.mask.cols)
+        links = Pattern(len(blocks), np.minimum(a, b)[a != b], np.maximum(a, b)[a != b])
+        if max_cluster_size is not None:
+            clusters = capped_neighborhoods(links, max_cluster_size)
+        self._set_cover(Cover(links, clusters, blocks.labels))
+
+    def __repr__(self) -> str:
+        return (
+            f"Structure({len(self.blocks)} blocks of at most {self.blocks.sizes.max()} agents, "
+            f"{len(self.cover.links)} links, {len(self.cover)} clusters)"
+        )
+
+    @property
+    def clusters(self) -> list[tuple[Hashable, ...]]:
+        """Each cluster's block labels."""
+        return self.cover.clusters
+
+    @cached_property
+    def agent_mask(self) -> Pattern:
+        """The pairs of agents (i, j) for which the gain of i may read j."""
+        sizes = self.blocks.sizes.astype(float)
+        entries = np.sum(sizes[self.mask.rows] * sizes[self.mask.cols])
+        require_memory(100 * entries, "This mask", "Use smaller blocks, or mask = 'own'.")
+        return Pattern.of(self.blocks.incidence.T @ self.mask.indicator() @ self.blocks.incidence)
+
+    @cached_property
+    def cluster_sizes(self) -> np.ndarray:
+        """The number of agents in each cluster."""
+        return (self.cover.incidence @ self.blocks.sizes).astype(int)
+
+    @cached_property
+    def subsets(self) -> Subsets:
+        """The clusters as sets of agents, batched by size."""
+        require_memory(
+            100 * np.sum(self.cluster_sizes.astype(float) ** 2),
+            f"A cover with clusters of up to {self.cluster_sizes.max():,} agents",
+            "Use smaller blocks, or clusters = 'edges'.",
+        )
+        return Subsets(scipy.sparse.csr_array(self.cover.incidence @ self.blocks.incidence))
+
+    def with_clusters(self, clusters: Any) -> "Structure":
+        """The same blocks and mask under another cover."""
+        other = object.__new__(Structure)
+        other.blocks, other.mask, other._edges, other._groups = (
+            self.blocks,
+            self.mask,
+            self._edges,
+            self._groups,
+        )
+        other._set_cover(Cover(self.cover.links, clusters, self.blocks.labels))
+        return other
+
+    def _set_cover(self, cover: Cover) -> None:
+        self.cover = cover
+        super().__init__(self._edges, self._groups, self.blocks, self.mask, cover)
+
+    def breach(self, controller: Controller, agents: tuple) -> str | None:
+        """The first pair of agents that the gain ties against the mask, in words; None if it keeps it."""
+        readers, read = controller.signal_pattern().nonzero()
+        found = self.mask.locate(self.blocks.index[readers], self.blocks.index[read])
+        for at in np.flatnonzero(found == len(self.mask)):
+            return f"agent {agents[readers[at]]!r} reads agent {agents[read[at]]!r}, which the mask forbids"
+        return None
+
+    def check_fits(self, problem: Problem) -> None:
+        """Raises unless this structure was made for the problem's network and groups."""
+        if problem.network.edges != self._edges or problem.groups != self._groups:
+            raise InputError(
+                "This structure was made for a problem with other edges or exposure groups. "
+                "Make one for this problem with jaxrec.Structure(problem, ...)."
+            )
+
+
+def _is(choice: Any, name: str) -> bool:
+    return isinstance(choice, str) and choice == name
+
+
+def _check_groups_are_whole(problem: Problem, blocks: Partition) -> None:
+    groups = problem.groups
+    representative = np.zeros(len(groups), int)
+    representative[groups.index] = np.arange(len(groups.index))
+    apart = np.flatnonzero(blocks.index != blocks.index[representative[groups.index]])
+    if len(apart):
+        group = groups.index[apart[0]]
+        first, second = problem.agents[apart[0]], problem.agents[representative[group]]
+        raise InputError(
+            f"The blocks divide the exposure group {groups.labels[group]!r}: its agents {first!r} and "
+            f"{second!r} are in different blocks. Make each block a union of whole groups."
+        )
+
+
+def _block_mask(mask: Any, followers: np.ndarray, followed: np.ndarray, labels: tuple) -> Pattern:
+    if _is(mask, "neighbors"):
+        readers, read = np.append(followers, followed), np.append(followed, followers)
+    else:
+        pairs = [] if _is(mask, "own") else mask
+        if isinstance(pairs, str) or not np.iterable(pairs):
+            raise InputError(
+                f"must be {' or '.join(MASKS)}, or pairs of block labels, not {mask!r}.", argument="mask"
+            )
+        find = block_finder(labels, "The mask")
+        readers, read = (
+            np.array([[find(label) for label in _pair(pair)] for pair in pairs], int).reshape(-1, 2).T
+        )
+    own = np.arange(len(labels))
+    return Pattern(len(labels), np.append(readers, own), np.append(read, own))
+
+
+def _pair(pair: Any) -> Any:
+    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
+        raise InputError(
+            f"Each entry of a mask must be a pair of block labels (reader, read), unlike {pair!r}."
+        )
+    return pair

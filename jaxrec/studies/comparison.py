@@ -1,0 +1,250 @@
+"""A scenario's designs side by side, against the best gain of all and against no feedback."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+
+from jaxrec import thresholds
+from jaxrec.analysis.estimated_cost import estimate_cost
+from jaxrec.analysis.exact_cost import exact_cost
+from jaxrec.errors import JaxrecWarning
+from jaxrec.model.problem import Problem
+from jaxrec.simulation.simulate import simulate
+from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.structure.weights import FreeWeights
+from jaxrec.studies.outcome import Outcome, describe
+from jaxrec.studies.scenario import Scenario, as_scenario
+from jaxrec.synthesis.design import Design
+from jaxrec.synthesis.methods.base import AbstractMethod
+from jaxrec.synthesis.methods.registry import METHODS, Method, resolve_methods
+from jaxrec.synthesis.synthesize import synthesize
+
+if TYPE_CHECKING:
+    from jaxrec.studies.tuning import Tuning
+
+REFERENCES = ("riccati", "feedforward")
+_BEFORE = "before tuning"
+_TRAJECTORY_BYTES = 200e6
+
+
+@dataclass(frozen=True, eq=False)
+class Tuned:
+    """The search behind one method's outcome, and that method's outcome with the scenario's weights."""
+
+    method: str
+    objective: str
+    search: "Tuning"
+    before: Outcome
+
+    @property
+    def improved(self) -> bool:
+        return self.search.value < self.search.start_value
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Everything that was computed for a scenario.
+
+    Attributes:
+        outcomes: one for each of the scenario's methods, in their order.
+        references: those of `REFERENCES` that the scenario did not ask for, if the size allowed them.
+        uncontrolled: the opinions with no intervention.
+        warnings: the caveats and failures met on the way.
+    """
+
+    scenario: Scenario
+    outcomes: Mapping[str, Outcome]
+    references: Mapping[str, Outcome]
+    uncontrolled: Trajectory | None
+    warnings: tuple[str, ...]
+    tuned: Tuned | None = None
+
+    @property
+    def methods(self) -> dict[str, AbstractMethod]:
+        """By name, those of the outcomes and of the references."""
+        return resolve_methods([*self.scenario.methods, *self.references])
+
+
+def compare(scenario: Scenario | Problem, methods: Sequence[Method] | None = None) -> Comparison:
+    """Designs, costs and simulates each method, as `jaxrec run` does. One that fails spoils no other.
+
+    Args:
+        scenario: what to design for. A bare problem gets the default structure and a free split.
+        methods: names, or your own `AbstractMethod`s; the scenario's by default.
+
+    Returns:
+        `outcomes` by name, each with its `design`, `cost`, `relative_cost` and `trajectory`, and `warnings`.
+
+    Example:
+        comparison = jaxrec.compare(problem, ["riccati", "truncated"])
+        print(comparison.outcomes["truncated"].relative_cost["riccati"])
+    """
+    scenario = as_scenario(scenario)
+    chosen = scenario.methods if methods is None else tuple(resolve_methods(methods).values())
+    comparison = run_comparison(dataclasses.replace(scenario, methods=chosen))
+    for message in comparison.warnings:
+        warnings.warn(message, JaxrecWarning, stacklevel=2)
+    return comparison
+
+
+def run_comparison(
+    scenario: Scenario,
+    on_step: Callable[[str], None] = lambda step: None,
+    on_warning: Callable[[str], None] = lambda message: None,
+    tuning: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """`compare`, in which a step that fails is recorded and raises no warning.
+
+    Args:
+        on_step, on_warning: told of each step as it begins, and of each caveat as it arises.
+        tuning: options of `tune`, `method` and `objective` among them. That method is tuned, and joins the
+            scenario's if it is not one of them. A failure to tune is raised.
+    """
+    if tuning is not None and tuning["method"] not in scenario.methods:
+        scenario = dataclasses.replace(scenario, methods=(*scenario.methods, tuning["method"]))
+    steps = _Steps(scenario, on_step, on_warning)
+    tuned, ready = (None, {}) if tuning is None else steps.tune(tuning)
+    methods = resolve_methods(scenario.methods)
+    outcomes = {name: ready.get(name) or steps.design(method) for name, method in methods.items()} | ready
+    if all(outcome.design is None for outcome in outcomes.values()):
+        return Comparison(scenario, outcomes, {}, None, tuple(steps.warnings))
+    outcomes |= {name: steps.design(METHODS[name]) for name in steps.references if name not in outcomes}
+    outcomes = steps.with_costs(outcomes)
+    if tuned is not None:
+        tuned = dataclasses.replace(tuned, before=outcomes.pop(_BEFORE))
+    references = {method: outcomes.pop(method) for method in list(outcomes) if method not in methods}
+    steps.thin_samples(1 + sum(outcome.design is not None for outcome in outcomes.values()))
+    for method, outcome in outcomes.items():
+        if outcome.design is not None:
+            outcomes[method] = dataclasses.replace(outcome, trajectory=steps.simulate(outcome.design))
+    uncontrolled = steps.simulate(None)
+    return Comparison(steps.scenario, outcomes, references, uncontrolled, tuple(steps.warnings), tuned)
+
+
+class _Steps:
+    """The parts of a comparison, each announced, and each shielded from the others' failures."""
+
+    def __init__(
+        self, scenario: Scenario, on_step: Callable[[str], None], on_warning: Callable[[str], None]
+    ) -> None:
+        self.scenario, self._on_step, self._on_warning = scenario, on_step, on_warning
+        self.warnings: list[str] = []
+        self.exact = scenario.problem.states <= thresholds.EXACT_STATES
+        self.references = [
+            name for name in REFERENCES if METHODS[name].pace(scenario.problem.states) == "fits"
+        ]
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self._on_warning(message)
+
+    def design(self, method: AbstractMethod) -> Outcome:
+        scenario, start = self.scenario, time.perf_counter()
+        disturbance = scenario.disturbance if method.takes_disturbance else None
+        with self._step(f"Designing {method.name}") as errors:
+            design = synthesize(
+                scenario.problem,
+                scenario.structure,
+                scenario.weights,
+                method=method,
+                solver=scenario.solver,
+                disturbance=disturbance,
+            )
+            jax.block_until_ready(design)
+            if design.solver not in (None, scenario.solver):
+                self.warn(
+                    f"{method.name} was solved with {design.solver}, since {scenario.solver} cannot solve it."
+                )
+            return Outcome(design, time.perf_counter() - start, disturbed=disturbance is not None)
+        return Outcome(None, time.perf_counter() - start, errors[0])
+
+    def tune(self, options: Mapping[str, Any]) -> tuple[Tuned, dict[str, Outcome]]:
+        from jaxrec.studies.tuning import tune  # imports Optax and pandas
+
+        scenario, method, start = self.scenario, options["method"], time.perf_counter()
+        disturbance = scenario.disturbance if METHODS[method].takes_disturbance else None
+        inputs = scenario.problem, scenario.structure, scenario.weights
+        with self._announced(f"Tuning {method}"):
+            search = tune(*inputs, solver=scenario.solver, disturbance=disturbance, **options)
+        after = Outcome(search.design, time.perf_counter() - start, disturbed=disturbance is not None)
+        before = dataclasses.replace(after, design=search.start)
+        if isinstance(search.weights, FreeWeights):
+            self.warn(
+                f"No fixed weights were found with a lower {options['objective']} than the free split's. "
+                "The design is the free one, and the saved weights stand for the free split."
+            )
+        return Tuned(method, options["objective"], search, before), {method: after, _BEFORE: before}
+
+    def with_costs(self, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
+        needed = dict.fromkeys(
+            (name, outcome.disturbed)
+            for method, outcome in outcomes.items()
+            for name in (method, *self.references)
+        )
+        costed = {(name, disturbed): self._costed(outcomes[name], disturbed) for name, disturbed in needed}
+        return {
+            method: costed[method, outcome.disturbed].against(
+                {name: costed[name, outcome.disturbed] for name in self.references}
+            )
+            for method, outcome in outcomes.items()
+        }
+
+    def thin_samples(self, trajectories: int) -> None:
+        problem = self.scenario.problem
+        # A sample holds opinions and recommendations.
+        most = max(2, int(_TRAJECTORY_BYTES // (2 * trajectories * problem.initial.nbytes)))
+        if self.scenario.samples > most:
+            self.warn(
+                f"Trajectories keep {most:,} samples, not {self.scenario.samples:,}, to stay near "
+                f"{_TRAJECTORY_BYTES / 1e6:.0f} MB. They are as accurate, and jaxrec.simulate can keep more."
+            )
+            self.scenario = dataclasses.replace(self.scenario, samples=most)
+
+    def simulate(self, design: Design | None) -> Trajectory | None:
+        scenario, controller = self.scenario, None if design is None else design.controller
+        with self._step(f"Simulating {'no intervention' if design is None else design.method}"):
+            return jax.block_until_ready(
+                simulate(scenario.problem, controller, horizon=scenario.horizon, samples=scenario.samples)
+            )
+        return None
+
+    def _costed(self, outcome: Outcome, disturbed: bool) -> Outcome:
+        if outcome.design is None:
+            return outcome
+        scenario = self.scenario
+        loop = scenario.problem, outcome.design.controller, scenario.disturbance if disturbed else None
+        with self._step(f"{'Computing' if self.exact else 'Estimating'} the cost of {outcome.design.method}"):
+            if self.exact:
+                return dataclasses.replace(outcome, exact_cost=float(exact_cost(*loop)))
+            estimate = estimate_cost(*loop)
+            if estimate.converged or math.isinf(estimate.value):
+                return dataclasses.replace(outcome, estimate=estimate)
+        return outcome
+
+    @contextmanager
+    def _step(self, step: str) -> Iterator[list[Exception]]:
+        errors: list[Exception] = []
+        with self._announced(step):
+            try:
+                yield errors
+            except Exception as error:  # solvers and XLA raise their own kinds, as when memory runs out
+                errors.append(error)
+        for failure in errors:
+            self.warn(f"{step} failed: {describe(failure)}")
+
+    @contextmanager
+    def _announced(self, step: str) -> Iterator[None]:
+        self._on_step(step)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxrecWarning)
+            yield
+        for warning in caught:
+            self.warn(str(warning.message))

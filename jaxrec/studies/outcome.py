@@ -1,0 +1,79 @@
+"""What came of one method in a comparison."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from jaxrec.analysis.estimated_cost import CostEstimate
+from jaxrec.errors import JaxrecError
+from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.synthesis.design import Design, Status
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What came of one method. Whatever could not be computed is None.
+
+    Attributes:
+        design: None if the method failed, and `error` then says why.
+        seconds: the time of the synthesis, with compilation.
+        disturbed: whether bound and cost are for the scenario's B0 and not the identity.
+        estimate: what stands in for `exact_cost` on a large network.
+        relative_cost: the cost over that of each reference design, for the same B0.
+        relative_error: the standard errors of those ratios, if they are estimated.
+    """
+
+    design: Design | None
+    seconds: float
+    error: Exception | None = None
+    disturbed: bool = False
+    exact_cost: float | None = None
+    relative_cost: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    trajectory: Trajectory | None = None
+    estimate: CostEstimate | None = None
+    relative_error: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def estimated_cost(self) -> float | None:
+        return None if self.estimate is None else float(self.estimate.value)
+
+    @property
+    def standard_error(self) -> float | None:
+        return None if self.estimate is None else float(self.estimate.standard_error)
+
+    @property
+    def cost(self) -> float | None:
+        """The exact cost, or else its estimate."""
+        return self.exact_cost if self.estimate is None else self.estimated_cost
+
+    def against(self, references: Mapping[str, "Outcome"]) -> "Outcome":
+        """This outcome, with its cost relative to each of these."""
+        ratios, errors = {}, {}
+        for name, reference in references.items():
+            if self.cost is not None and (base := reference.cost) and math.isfinite(base):
+                ratios[name] = ratio = self.cost / base
+                if self.estimate is not None and reference.estimate is not None:
+                    # The two share their probes, so most of the noise cancels.
+                    excess = self.estimate.samples - ratio * reference.estimate.samples
+                    errors[name] = float(excess.std(ddof=1)) / math.sqrt(len(excess)) / base
+        return dataclasses.replace(self, relative_cost=ratios, relative_error=errors)
+
+    @property
+    def converged(self) -> bool:
+        return self.design is not None and bool(self.design.converged)
+
+    @property
+    def bound(self) -> float | None:
+        return None if self.design is None or self.design.bound is None else float(self.design.bound)
+
+    @property
+    def status(self) -> str:
+        """How the method ended, in words."""
+        if self.design is None:
+            return f"failed: {describe(self.error)}"
+        return Status(int(self.design.status)).reason
+
+
+def describe(error: Exception | None) -> str:
+    return str(error) if isinstance(error, JaxrecError) else f"{type(error).__name__}: {error}"

@@ -1,0 +1,69 @@
+"""Everything that a study needs, however it was written down."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxtyping import Array, Float
+
+from jaxrec.errors import InputError
+from jaxrec.model.problem import Problem
+from jaxrec.structure.structure import Structure
+from jaxrec.structure.weights import FreeWeights, Weights
+from jaxrec.synthesis.methods.registry import Method, names_of
+
+DRAWN_BELIEFS = (
+    "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
+    "To use your own, name columns of the agents' data in model.beliefs."
+)
+OWN_GRAPH = (
+    "The graph is our own, since the paper does not list its edges. It has the paper's community sizes and "
+    "block pattern, so figures resemble the paper's but cannot match them."
+)
+KARATE_BELIEFS = "The club is Zachary's (1977), but its members' beliefs are random draws and not his data."
+# The notes that say that something was made up, which a report must not bury.
+NOT_DATA = (DRAWN_BELIEFS, OWN_GRAPH, KARATE_BELIEFS)
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A problem, and what to design and simulate for it. `read_scenario` makes one from a file.
+
+    Attributes:
+        problem: the network, its dynamics and the cost.
+        structure: blocks, mask and clusters.
+        weights: how certificates are split among the clusters.
+        methods: names, or your own `AbstractMethod`s.
+        solver: `native`, `cvxpy` or `admm`.
+        horizon, samples: a simulation's end time, and the number of points that it saves.
+        disturbance: the diagonal of B0 for the H2 designs; None stands for the identity.
+        notes: what was assumed in reading, in sentences.
+
+    Example:
+        scenario = jaxrec.Scenario(problem, structure, jaxrec.Weights.neutral(structure), ("riccati",))
+    """
+
+    problem: Problem
+    structure: Structure
+    weights: Weights | FreeWeights
+    methods: tuple[Method, ...]
+    solver: str = "native"
+    horizon: float = 10.0
+    samples: int = 201
+    disturbance: Float[Array, " states"] | None = None
+    notes: tuple[str, ...] = ()
+
+
+def as_scenario(source: Any) -> Scenario:
+    """A bare problem gets the default structure and a free split."""
+    if isinstance(source, Problem):
+        return Scenario(source, Structure(source), FreeWeights(), ("dissipativity",))
+    if not isinstance(source, Scenario):
+        raise InputError(
+            f"Expected a Problem, or a Scenario from jaxrec.read_scenario, not {type(source).__name__}."
+        )
+    return source
+
+
+def default_methods(states: int) -> tuple[str, ...]:
+    """The designs that finish in reasonable time with this many opinions."""
+    return tuple(names_of(lambda method: method.is_default(states)))

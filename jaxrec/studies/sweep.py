@@ -1,0 +1,202 @@
+"""Sweeps: one compiled program, batched over a grid, run in chunks on every device."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Integral
+from operator import attrgetter
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxrec import _devices
+from jaxrec._memory import require_memory
+from jaxrec.errors import AssumptionError, InputError, JaxrecWarning
+from jaxrec.model.assumptions import check_coupling
+from jaxrec.model.problem import Problem, check_problem
+from jaxrec.studies.checkpoint import fingerprint
+from jaxrec.studies.progress import progress_bar
+from jaxrec.studies.scenario import Scenario, as_scenario
+from jaxrec.studies.sweep_folder import SweepFolder
+from jaxrec.studies.sweep_grid import DISTURBANCE, Grid
+from jaxrec.studies.sweep_program import COLUMNS, PointProgram
+from jaxrec.synthesis.design import Status
+from jaxrec.synthesis.methods.base import AbstractMethod
+from jaxrec.synthesis.methods.registry import Method, names_of, resolve_methods
+
+# How much memory the points that are vmapped together may take: a CPU's cache, or part of an accelerator.
+_BATCH_BYTES = {"cpu": 4e6}
+_ACCELERATOR_BATCH_BYTES = 2e9
+_BATCHES_IN_CHUNK = 16
+_CHUNK_RESULT_BYTES = 1e8
+# Naming the culprit takes the host a few milliseconds a point.
+_EXPLAINED_POINTS = 1000
+_COMPILED_KEPT = 4
+_compiled: dict[str, Callable] = {}
+
+
+def sweep(
+    scenario: Scenario | Problem,
+    values: Mapping[str, Any],
+    methods: Sequence[Method] | None = None,
+    *,
+    trajectories: bool = False,
+    folder: str | PathLike | None = None,
+    chunk: int | None = None,
+    progress: bool | Callable[[int, int], None] = True,
+) -> pd.DataFrame:
+    """Designs and simulates afresh at every point of a grid, with the native solver.
+
+    Args:
+        scenario: what is varied. A bare problem gets the default structure and a free split.
+        values: for each scenario key, such as `cost.polarization`, its values; all combinations are run.
+            Values may be arrays, as for `model.initial`, `model.beliefs` and `network.weights`.
+        methods: names, or your own `AbstractMethod`s; the scenario's by default.
+        trajectories: whether to keep a column `opinions`, each of samples × agents × topics.
+        folder: where to keep finished chunks, from which the same sweep resumes, and `sweep.csv`.
+        chunk: the points computed between saves; by default what suits the memory.
+        progress: whether to show a bar on standard error, or a function of the points done and in all.
+
+    Returns:
+        A row for each point and method. A point that fails has `converged` false and a `reason`.
+
+    Example:
+        table = jaxrec.sweep(problem, {"cost.polarization": [0, 1, 2]}, ["riccati"], progress=False)
+    """
+    scenario = as_scenario(scenario)
+    check_problem(scenario.problem)
+    grid = Grid(scenario.problem, values)
+    program = PointProgram(scenario, grid, _traceable_methods(scenario, methods), bool(trajectories))
+    if DISTURBANCE in grid.axes and not any(method.takes_disturbance for method in program.methods):
+        raise InputError(f"None of {', '.join(program.names)} depends on {DISTURBANCE}. Add h2 or polished.")
+    if chunk is not None and not (isinstance(chunk, Integral) and chunk > 0):
+        raise InputError(f"chunk must be a positive whole number of points, not {chunk!r}.")
+    require_memory(
+        3 * grid.size * program.result_bytes,
+        "The sweep's result",
+        "Use fewer points, or keep no trajectories.",
+    )
+    batch = _batch_size(program)
+    chunk = int(chunk or _chunk_size(program, batch))
+    store = None
+    if folder is not None and jax.process_index() == 0:
+        store = SweepFolder(Path(folder), fingerprint((program.identity, list(grid.axes.items()))), chunk)
+    chunk = int(_devices.from_first_process(chunk if store is None else store.chunk))
+    results = []
+    with progress_bar("Sweeping", progress, "{:,} of {:,} points".format) as report:
+        for number, first in enumerate(range(0, grid.size, chunk)):
+            saved = store and store.load(number)
+            resumed = bool(_devices.from_first_process(bool(saved)))
+            if resumed:
+                result = _devices.from_first_process(saved or _blank(program, min(chunk, grid.size - first)))
+            else:
+                result = _run_chunk(program, batch, first, chunk)
+            if store is not None and not resumed:
+                store.save(number, result)
+            results.append(result)
+            report(min(first + chunk, grid.size), grid.size)
+    table = _table(program, jax.tree.map(lambda *parts: np.concatenate(parts), *results))
+    if store is not None:
+        store.save_table(table)
+    return table
+
+
+def compiled_chunk(program: PointProgram, batch: int) -> Callable:
+    """The program for a chunk. It is kept, so that another sweep of the same kind does not compile."""
+    key = fingerprint(
+        (program.identity, {key: axis.shape[1:] for key, axis in program.grid.axes.items()}, batch)
+    )
+    if key not in _compiled:
+        if len(_compiled) >= _COMPILED_KEPT:
+            del _compiled[next(iter(_compiled))]
+        _compiled[key] = jax.jit(
+            _devices.on_each_device(partial(jax.lax.map, program, batch_size=batch if batch > 1 else None))
+        )
+    return _compiled[key]
+
+
+def _traceable_methods(scenario: Scenario, methods: Sequence[Method] | None) -> tuple[AbstractMethod, ...]:
+    chosen = resolve_methods(scenario.methods if methods is None else methods)
+    if refused := [name for name, method in chosen.items() if not method.traceable]:
+        others = ", ".join(names_of(attrgetter("traceable")))
+        raise InputError(f"A sweep cannot run the methods {refused}. Choose among {others}.")
+    if scenario.solver != "native":
+        warnings.warn(f"A sweep uses the native solver, not {scenario.solver}.", JaxrecWarning, stacklevel=3)
+    return tuple(chosen.values())
+
+
+def _batch_size(program: PointProgram) -> int:
+    room = _BATCH_BYTES.get(jax.default_backend(), _ACCELERATOR_BATCH_BYTES)
+    return int(np.clip(room // program.working_bytes, 1, min(4096, program.grid.size)))
+
+
+def _chunk_size(program: PointProgram, batch: int) -> int:
+    unit = batch * jax.device_count()
+    wanted = _BATCHES_IN_CHUNK if batch > 1 else 1
+    return unit * int(
+        np.clip(
+            _CHUNK_RESULT_BYTES // (unit * program.result_bytes),
+            1,
+            min(wanted, -(-program.grid.size // unit)),
+        )
+    )
+
+
+def _run_chunk(program: PointProgram, batch: int, first: int, chunk: int) -> dict[str, np.ndarray]:
+    # Every chunk is padded to one size with copies of its last point, so that one program serves all.
+    unit, end = batch * jax.device_count(), min(first + chunk, program.grid.size)
+    points = np.minimum(first + np.arange(-(-chunk // unit) * unit), end - 1)
+    result = compiled_chunk(program, batch)(_devices.distribute(program.grid.at(points)))
+    return {name: values[: end - first] for name, values in _devices.collect(result).items()}
+
+
+def _blank(program: PointProgram, points: int) -> dict[str, np.ndarray]:
+    shapes = jax.eval_shape(program, program.grid.at(0))
+    return {name: np.zeros((points, *leaf.shape), leaf.dtype) for name, leaf in shapes.items()}
+
+
+def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame:
+    grid, methods = program.grid, program.names
+    status = result["status"]
+    reasons = np.array(["" if code == Status.SUCCESS else code.reason for code in Status], object)[status]
+    for points, reason in _broken_assumptions(grid, status):
+        status[points], reasons[points] = Status.ILL_POSED, reason
+    usable = status <= Status.UNSTABLE
+    rows = np.where(usable[..., None], result["row"], np.nan).reshape(-1, len(COLUMNS))
+    table = pd.DataFrame(
+        {
+            **{key: np.repeat(column, len(methods)) for key, column in grid.labels().items()},
+            "method": np.tile(methods, grid.size),
+            "converged": status.ravel() == Status.SUCCESS,
+            **dict(zip(COLUMNS, rows.T, strict=True)),
+            "reason": reasons.ravel(),
+        }
+    )
+    if program.trajectories:
+        result["opinions"][~usable] = np.nan
+        table["opinions"] = list(result["opinions"].reshape(-1, *result["opinions"].shape[2:]))
+        table.attrs["agents"] = program.scenario.problem.agents
+    return table
+
+
+def _broken_assumptions(grid: Grid, status: np.ndarray) -> list[tuple[Any, str]]:
+    """Points, and the assumption that they break. The device checks only what a design needs of C."""
+    checks: list[tuple[Any, Callable]] = [
+        (point, partial(grid.problem_at, grid.at(point)))
+        for point in np.flatnonzero((status >= Status.UNSOLVED).any(1))[:_EXPLAINED_POINTS]
+    ]
+    if (couplings := grid.axes.get("model.coupling")) is not None:
+        which = np.unravel_index(np.arange(grid.size), grid.shape)[list(grid.axes).index("model.coupling")]
+        checks += [(which == k, partial(check_coupling, np.atleast_2d(C))) for k, C in enumerate(couplings)]
+    broken = []
+    with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+        for points, check in checks:
+            try:
+                check()
+            except AssumptionError as error:
+                broken.append((points, str(error)))
+    return broken

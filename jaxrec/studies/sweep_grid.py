@@ -1,0 +1,89 @@
+"""The points of a sweep: every combination of the values given for each scenario key."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrec.analysis.disturbance import excitation_of
+from jaxrec.errors import InputError
+from jaxrec.model.cost import TERMS
+from jaxrec.model.problem import Problem
+
+HORIZON, DISTURBANCE = "simulation.horizon", "design.disturbance"
+# The keys that change the problem, and their names in `Problem.replace`.
+PROBLEM_KEYS = {
+    **{f"cost.{term}": term for term in TERMS},
+    **{f"model.{name}": name for name in ("anchoring", "coupling", "beliefs", "initial")},
+    "network.weights": "edge_weights",
+}
+KEYS = (*PROBLEM_KEYS, HORIZON, DISTURBANCE)
+_MOST_POINTS = 10**8
+
+
+class Grid:
+    """Points in the order of nested loops, the last key innermost.
+
+    Attributes:
+        axes: for each key, its values stacked along a first axis.
+    """
+
+    def __init__(self, problem: Problem, values: Mapping[str, Any]) -> None:
+        if not isinstance(values, Mapping) or not values:
+            raise InputError("Give the values to sweep by key, as in {'cost.polarization': [0, 1, 2]}.")
+        self.axes = {key: _axis(key, axis) for key, axis in values.items()}
+        self.shape = tuple(map(len, self.axes.values()))
+        self.size = math.prod(self.shape)
+        if self.size > _MOST_POINTS:
+            raise InputError(
+                f"The grid has {self.size:,} points, and the limit is {_MOST_POINTS:,}. Use fewer values."
+            )
+        self._problem = problem
+        # A start that the scenario left to the beliefs moves with them.
+        self.starts_at_beliefs = "model.initial" not in values and np.array_equal(
+            problem.initial, problem.dynamics.beliefs
+        )
+        jax.eval_shape(self._check_shapes, self.at(0))
+
+    def at(self, points: Any) -> dict[str, np.ndarray]:
+        """The values at one point, or stacked for several."""
+        indices = np.unravel_index(points, self.shape)
+        return {key: axis[index] for (key, axis), index in zip(self.axes.items(), indices, strict=True)}
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """A column for each key: its value at each point, or for arrays the position in their batch."""
+        indices = np.unravel_index(np.arange(self.size), self.shape)
+        return {
+            key: axis[index] if axis.ndim == 1 else index
+            for (key, axis), index in zip(self.axes.items(), indices, strict=True)
+        }
+
+    def problem_at(self, values: Mapping[str, Any]) -> Problem:
+        changes = {PROBLEM_KEYS[key]: value for key, value in values.items() if key in PROBLEM_KEYS}
+        if self.starts_at_beliefs and "beliefs" in changes:
+            changes["initial"] = changes["beliefs"]
+        return self._problem.replace(**changes)
+
+    def _check_shapes(self, values: Mapping[str, Any]) -> None:
+        excitation_of(self.problem_at(values), values.get(DISTURBANCE))
+
+
+def _axis(key: str, values: Any) -> np.ndarray:
+    if key not in KEYS:
+        nearest = difflib.get_close_matches(str(key), KEYS, 1, 0.7)
+        hint = f"Did you mean {nearest[0]}?" if nearest else f"These can: {', '.join(KEYS)}."
+        raise InputError(f"{key} cannot be swept. {hint}")
+    try:
+        axis = np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"The values of {key} must be numbers, or arrays of one shape.") from None
+    if not axis.ndim or not axis.size:
+        raise InputError(f"{key} needs a sequence of one or more values, such as [0.5, 1.0].")
+    if key == HORIZON and (axis.ndim > 1 or not np.all((axis > 0) & np.isfinite(axis))):
+        raise InputError(f"Each value of {key} must be one positive, finite number.")
+    if key == DISTURBANCE and not (np.isfinite(axis).all() and axis.reshape(len(axis), -1).any(1).all()):
+        raise InputError(f"Each value of {key} must be finite and not all zero.")
+    return axis

@@ -1,0 +1,216 @@
+"""One step of tuning: solve, evaluate, differentiate, update. With the native solver it is one program."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec import thresholds
+from jaxrec._snapshot import snapshot
+from jaxrec.analysis.disturbance import excitation_of
+from jaxrec.analysis.estimated_cost import probe_cost
+from jaxrec.analysis.exact_cost import gain_cost, require_dense
+from jaxrec.errors import InputError
+from jaxrec.linalg.sparse import DenseMatrix, Matrix
+from jaxrec.model.modes import map_modes
+from jaxrec.model.problem import Problem
+from jaxrec.structure.weights import Weights
+from jaxrec.synthesis.design import Design
+from jaxrec.synthesis.inequalities.lmi import LMI, Candidate, lift_candidate
+from jaxrec.synthesis.methods.lmi import proposal_of
+from jaxrec.synthesis.solvers.native import NativeSolver
+from jaxrec.synthesis.synthesize import checked_design
+
+_PATIENCE = 20
+_HALVINGS = 4
+_REHEARSED_STEPS = 3
+# A share below e to this power only harms the solver's conditioning.
+_LEAST_LOGARITHM = -18.0
+# Stopping the native solver this far from the optimum rounds off the kinks where the binding clusters
+# change, so that clusters that are about to bind get a gradient too.
+_SMOOTHING = 1e-2
+
+
+class Objective(eqx.Module):
+    """What is minimised: the cost, the bound, or the user's function of a design.
+
+    Attributes:
+        estimated: whether the cost comes from random probes, the same ones at every step.
+    """
+
+    name: str = eqx.field(static=True)
+    function: Callable[[Design], Any] | None = None
+    estimated: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, objective: str | Callable[[Design], Any], problem: Problem, start: Design) -> "Objective":
+        if not callable(objective):
+            return cls(objective, estimated=problem.states > thresholds.EXACT_STATES)
+        function, result = snapshot(objective, start, "objective", "a Design")
+        if getattr(result, "shape", None) != ():
+            found = getattr(result, "shape", type(result).__name__)
+            raise InputError(f"The objective must return one number, as a JAX scalar, not {found}.")
+        return cls("function", function)
+
+    @eqx.filter_jit
+    def cost(self, problem: Problem, gain: Matrix, excitation: Matrix | None) -> Float[Array, ""]:
+        """Infinite if it cannot be found, so that the search turns back."""
+        if self.estimated and not isinstance(excitation, DenseMatrix):
+            B0 = None if excitation is None else jnp.sqrt(excitation.diagonal()).ravel()
+            estimate = probe_cost(problem, gain, B0=B0)
+            return jnp.where(estimate.converged, estimate.value, jnp.inf)
+        require_dense(problem, "Tuning against the exact cost", "Use a diagonal B0, or objective = 'bound'.")
+        return gain_cost(problem, gain.dense(), excitation)
+
+    def of_design(self, problem: Problem, design: Design, disturbance: Any) -> float:
+        if self.name == "cost":
+            return float(self.cost(problem, design.controller.feedback, excitation_of(problem, disturbance)))
+        value: Any = design.bound if self.function is None else self.function(design)
+        return float(value)
+
+
+class Search(eqx.Module):
+    """The state of a search. Positions are the logarithms of β and θ.
+
+    Attributes:
+        record: the value to beat by the tolerance, and `waited` the steps since it was set.
+    """
+
+    position: Weights
+    optimizer: Any
+    warm: Any
+    best: Weights
+    best_value: Float[Array, ""]
+    record: Float[Array, ""]
+    waited: Int[Array, ""]
+    halvings: Int[Array, ""]
+
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        return self.halvings >= _HALVINGS
+
+
+class Descent(eqx.Module):
+    """Everything about a search that does not change."""
+
+    problem: Problem
+    lmi: LMI
+    objective: Objective
+    tolerance: float
+    optimizer: optax.GradientTransformation = eqx.field(static=True)
+    modal: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        problem: Problem,
+        lmi: LMI,
+        weights: Weights,
+        objective: Objective,
+        optimizer: optax.GradientTransformation,
+        tolerance: float,
+    ) -> None:
+        self.problem, self.objective, self.tolerance = problem, objective, tolerance
+        self.optimizer, self.modal = optimizer, lmi.uses_modes(problem)
+        if isinstance(lmi.solver, NativeSolver) and lmi.solver.tolerance is None:
+            lmi = dataclasses.replace(lmi, solver=dataclasses.replace(lmi.solver, tolerance=_SMOOTHING))
+        self.lmi = lmi.planned(1 if self.modal else problem.topics, weights)
+
+    def start(self, weights: Weights) -> Search:
+        position = self._recentred(jax.tree.map(lambda shares: jnp.log(jnp.maximum(shares, 1e-300)), weights))
+        warm = self.lmi.solver.cold_state(self.lmi.plan)
+        if self.modal:
+            warm = jax.tree.map(lambda leaf: jnp.stack([leaf] * self.problem.topics), warm)
+        unknown, zero = jnp.array(jnp.inf, float), jnp.array(0, int)
+        return Search(position, self.optimizer.init(position), warm, position, unknown, unknown, zero, zero)
+
+    def weights_at(self, position: Weights) -> Weights:
+        return jax.tree.map(jnp.exp, position).normalized(self.lmi.layout.structure)
+
+    def evaluate(self, position: Weights, warm: Any) -> tuple[Float[Array, ""], Candidate]:
+        """The objective, with the solver's answer: a stack of them if it works by topic modes."""
+        weights, lmi, problem = self.weights_at(position), self.lmi, self.problem
+        candidate = self._solve(weights, warm)
+        if self.objective.function is not None:
+            whole = lift_candidate(problem, candidate) if self.modal else candidate
+            proposal = proposal_of(problem, lmi.for_topics(problem.topics), weights, whole)
+            design = checked_design(problem, lmi.inequality.certificate.kind, proposal)
+            return self.objective.function(design), candidate
+        if self.objective.name == "bound":
+            return candidate.bound.sum(), candidate
+        if not self.modal:
+            return self.objective.cost(problem, candidate.gain, lmi.excitation), candidate
+        return map_modes(
+            lambda mode, gain: self.objective.cost(mode, gain, lmi.excitation), problem, candidate.gain
+        ).sum(), candidate
+
+    def step(self, search: Search) -> tuple[Search, tuple[Array, ...]]:
+        """The next state, and a row of the history."""
+        (value, candidate), gradient = jax.value_and_grad(self.evaluate, has_aux=True)(
+            search.position, search.warm
+        )
+        norm, scale = optax.tree.norm(gradient), 0.5**search.halvings
+        updates, optimizer = self._update(
+            value, gradient, search.optimizer, search.position, lambda at: self.evaluate(at, search.warm)[0]
+        )
+        position = self._recentred(
+            jax.tree.map(lambda old, move: old + scale * move, search.position, updates)
+        )
+        failed = ~jnp.isfinite(value) | ~jnp.isfinite(norm)
+        sound = ~failed & candidate.converged.all()
+        improved = sound & (value < search.best_value)
+        beaten = sound & (value + self.tolerance * jnp.abs(value) < search.record)
+        waited = jnp.where(beaten, 0, search.waited + 1)
+        # After a failure or a long wait, the search goes on from its best point with shorter steps.
+        halve = (waited >= _PATIENCE) | failed
+        warm = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), candidate.state)
+        after = Search(
+            optax.tree.where(halve & ~improved, search.best, position),
+            optax.tree.where(failed, search.optimizer, optimizer),
+            warm,
+            optax.tree.where(improved, search.position, search.best),
+            jnp.where(improved, value, search.best_value),
+            jnp.where(beaten, value, search.record),
+            jnp.where(halve, 0, waited),
+            search.halvings + halve,
+        )
+        return after, (value, candidate.bound.sum(), norm, scale, candidate.steps.max())
+
+    def rehearsal(self, weights: Weights) -> list[float]:
+        """How far the optimizer's first steps go on a quadratic, which tells one optimizer from another."""
+
+        def quadratic(position: Weights) -> Array:
+            return optax.tree.norm(position, squared=True)
+
+        position, lengths = jax.tree.map(lambda shares: 1 + shares, weights), []
+        state = self.optimizer.init(position)
+        for _ in range(_REHEARSED_STEPS):
+            updates, state = self._update(
+                *jax.value_and_grad(quadratic)(position), state, position, quadratic
+            )
+            position = optax.apply_updates(position, updates)
+            lengths.append(float(optax.tree.norm(updates)))
+        return lengths
+
+    def _update(
+        self, value: Array, gradient: Weights, state: Any, position: Any, function: Callable
+    ) -> tuple:
+        return optax.with_extra_args_support(self.optimizer).update(
+            gradient, state, position, value=value, grad=gradient, value_fn=function
+        )
+
+    def _solve(self, weights: Weights, warm: Any) -> Candidate:
+        if not self.modal:
+            return self.lmi.solve_as_planned(self.problem, weights, warm)
+        return map_modes(
+            lambda mode, warm: self.lmi.solve_as_planned(mode, weights, warm), self.problem, warm
+        )
+
+    def _recentred(self, position: Weights) -> Weights:
+        return jax.tree.map(
+            lambda shares: jnp.maximum(jnp.log(shares), _LEAST_LOGARITHM), self.weights_at(position)
+        )

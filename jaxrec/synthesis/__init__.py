@@ -1,0 +1,1 @@
+"""Designing a policy: `synthesize`, its methods, their inequalities and solvers."""

@@ -1,0 +1,1 @@
+"""The certified designs as matrix inequalities, cluster by cluster, for any solver."""

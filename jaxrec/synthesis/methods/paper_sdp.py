@@ -1,0 +1,83 @@
+"""What the two methods share that solve the paper's SDPs as printed. They need CVXPY."""
+
+import warnings
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrec import thresholds
+from jaxrec._tracing import is_concrete
+from jaxrec.analysis.exact_cost import require_dense
+from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.linalg.sparse import DenseMatrix
+from jaxrec.structure.layout import layout_of
+from jaxrec.structure.weights import FreeWeights, Weights
+from jaxrec.synthesis.inequalities.lmi import read_solution
+from jaxrec.synthesis.inequalities.program import AbstractInequality, Solution, build_program
+from jaxrec.synthesis.inequalities.repair import repair
+from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Task
+
+
+class AbstractPaperMethod(AbstractOwnMethod):
+    inequality: ClassVar[type[AbstractInequality]]
+    traceable = False
+
+    def pace(self, states: int) -> Pace:
+        if states <= thresholds.PAPER_SDP_STATES:
+            return "fits"
+        return "slow" if states <= thresholds.EXACT_STATES else "too large"
+
+    def propose(self, task: Task) -> Proposal:
+        return self.solve(task)[0]
+
+    def solve(self, task: Task) -> tuple[Proposal, float]:
+        """The repaired design, and the SDP's objective, scaled as the repair scaled X."""
+        from jaxrec.synthesis.solvers.cvxpy.paper_sdps import printed_form
+        from jaxrec.synthesis.solvers.cvxpy.solver import CvxpySolver
+
+        problem, structure, weights, excitation = task.problem, task.structure, task.weights, task.excitation
+        remedy = f'Use method="{self.certificate_kind}" with solver="native".'
+        # Inside jit even a new array is traced, which gives it away when all arguments are constants.
+        if not is_concrete(problem, weights, excitation, jnp.zeros(()) + 0):
+            raise InputError(f"{self.name} needs CVXPY, which cannot run under jit, vmap or grad. {remedy}")
+        solver = task.solver if isinstance(task.solver, CvxpySolver) else CvxpySolver()
+        require_dense(problem, f"The {self.name} design", remedy)
+        sizes = problem.topics * structure.blocks.sizes
+        cones = np.append(3 * problem.topics * structure.cluster_sizes, 2 * sizes)
+        backend = solver.backend_for(cones, sizes.max(), remedy)
+        _check_excitation_is_block_diagonal(task)
+        if isinstance(weights, FreeWeights):
+            weights = Weights.neutral(structure)
+            if len(structure.cover) > 1:
+                message = (
+                    f'{self.name} has no free split, so it takes the neutral one. Say weights="neutral".'
+                )
+                warnings.warn(message, JaxrecWarning, stacklevel=4)
+
+        program = build_program(problem, layout_of(structure), weights, self.inequality, excitation)
+        form = printed_form(program)
+        converged, steps = map(jnp.array, solver.run(form.problem, backend))
+        found = read_solution(program, Solution(form.points(), converged, steps, jnp.array(jnp.nan)))
+        gain, certificate = repair(
+            problem,
+            self.inequality,
+            found.gain.scaled(1 / problem.dynamics.responsiveness),
+            self.inequality.certificate(found.X, excitation),
+        )
+        growth = float(certificate.X.diagonal().sum() / found.X.diagonal().sum())
+        objective = growth * form.scale * (form.problem.objective.value or np.nan)
+        return Proposal(gain, certificate, converged, solver=solver.name, steps=steps), objective
+
+
+def _check_excitation_is_block_diagonal(task: Task) -> None:
+    excitation, blocks = task.excitation, task.structure.blocks
+    if not isinstance(excitation, DenseMatrix) or len(task.structure.cover) == 1:
+        return
+    a, b = (blocks.index[states // excitation.states] for states in np.nonzero(excitation.values))
+    for entry in np.flatnonzero(a != b):
+        raise InputError(
+            "The local h2-paper needs a block-diagonal B0 B0ᵀ, but this one ties the blocks "
+            f"{blocks.labels[a[entry]]!r} and {blocks.labels[b[entry]]!r}. "
+            'Use method="h2", or clusters="central".'
+        )

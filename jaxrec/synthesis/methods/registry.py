@@ -1,0 +1,67 @@
+"""The methods by name. To add one, write its file and list it here."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from jaxrec.errors import InputError
+from jaxrec.synthesis.methods.base import AbstractMethod
+from jaxrec.synthesis.methods.dissipativity import Dissipativity
+from jaxrec.synthesis.methods.dissipativity_paper import DissipativityPaper
+from jaxrec.synthesis.methods.feedforward import Feedforward
+from jaxrec.synthesis.methods.h2 import H2
+from jaxrec.synthesis.methods.h2_paper import H2Paper
+from jaxrec.synthesis.methods.polished import Polished
+from jaxrec.synthesis.methods.riccati import Riccati
+from jaxrec.synthesis.methods.truncated import Truncated
+
+METHODS: dict[str, AbstractMethod] = {
+    method.name: method()
+    for method in (Riccati, Dissipativity, H2, DissipativityPaper, H2Paper, Feedforward, Truncated, Polished)
+}
+Method = AbstractMethod | str
+# A method's name is also its folder's, beside these.
+_OTHER_FOLDERS = ("inputs", "uncontrolled")
+
+
+def resolve_method(method: Any) -> AbstractMethod:
+    """The method of this name, or the given object, checked."""
+    if isinstance(method, type) and issubclass(method, AbstractMethod):
+        raise InputError(f"{method.__name__} is a class. Pass an instance of it: {method.__name__}().")
+    if not isinstance(method, AbstractMethod):
+        if not isinstance(method, str) or method not in METHODS:
+            raise InputError(
+                f"There is no method {method!r}. Choose among {', '.join(METHODS)}, "
+                "or pass your own jaxrec.AbstractMethod."
+            )
+        return METHODS[method]
+    if not hasattr(method, "name"):
+        raise InputError(f'{type(method).__name__} needs a name. Add a line such as: name = "halved"')
+    if not is_method_name(method.name) or METHODS.get(method.name.lower(), method) is not method:
+        raise InputError(
+            f"{type(method).__name__} cannot be called {method.name!r}. Give it a name of letters, digits, "
+            f"hyphens and underscores, other than {', '.join([*METHODS, *_OTHER_FOLDERS])}."
+        )
+    return method
+
+
+def resolve_methods(methods: Sequence[Method] | Method) -> dict[str, AbstractMethod]:
+    """Each method once, by its name."""
+    resolved: dict[str, AbstractMethod] = {}
+    for method in map(resolve_method, [methods] if isinstance(methods, Method | type) else methods):
+        # Some file systems ignore case.
+        if resolved.setdefault(method.name.lower(), method) is not method:
+            raise InputError(f"Two methods are called {method.name!r}. Give each its own name.")
+    if not resolved:
+        raise InputError(f"Name at least one method, such as {' or '.join(list(METHODS)[:2])}.")
+    return {method.name: method for method in resolved.values()}
+
+
+def is_method_name(name: Any) -> bool:
+    plain = isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,99}", name)
+    return bool(plain) and name.lower() not in _OTHER_FOLDERS
+
+
+def names_of(wanted: Any) -> list[str]:
+    """The names of the methods for which `wanted(method)` holds."""
+    return [name for name, method in METHODS.items() if wanted(method)]

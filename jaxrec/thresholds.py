@@ -1,0 +1,18 @@
+"""The sizes at which an algorithm changes. States are agents × topics.
+
+Read them as `thresholds.NAME` where they are used, so that a test can move one in a single place.
+"""
+
+# Up to here the steps of an implicit simulation are factorized; beyond, they are solved by iteration.
+FACTORIZED_STEP_STATES = 128
+# Beyond this the paper's SDPs, as printed, are slow.
+PAPER_SDP_STATES = 150
+# Up to here linear systems are factorized, and certificates checked whole; beyond, nothing needs to be dense.
+DENSE_STATES = 600
+# Beyond this a Lyapunov or Riccati solve takes many minutes, so none is made unasked.
+EXACT_STATES = 5000
+# Up to this many shared unknowns, the native solver factorizes its Newton systems.
+DIRECT_UNKNOWNS = 1500
+# The orders of the largest semidefinite cone for which CVXPY prefers Clarabel, and that it takes at all.
+CLARABEL_CONE = 30
+LARGEST_CONE = 1000

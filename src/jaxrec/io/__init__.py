@@ -1,1 +1,0 @@
-"""Networks, tables, scenarios and saved results."""

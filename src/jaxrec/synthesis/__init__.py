@@ -1,1 +1,0 @@
-"""The steady state, the designs and their certificates."""
