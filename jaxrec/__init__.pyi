@@ -2,6 +2,8 @@ from . import plot as plot
 from .analysis.estimated_cost import estimate_cost as estimate_cost
 from .analysis.exact_cost import exact_cost as exact_cost
 from .analysis.exact_cost import excess_cost as excess_cost
+from .analysis.optimality.proof import Optimality as Optimality
+from .analysis.optimality.proof import optimality as optimality
 from .analysis.steady_consensus import consensus_steady_state as consensus_steady_state
 from .analysis.steady_state import steady_state as steady_state
 from .certificates.base import AbstractCertificate as AbstractCertificate

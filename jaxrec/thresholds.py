@@ -5,12 +5,16 @@ Read them as `thresholds.NAME` where they are used, so that a test can move one 
 
 # Up to here the steps of an implicit simulation are factorized; beyond, they are solved by iteration.
 FACTORIZED_STEP_STATES = 128
+# Up to here SciPy solves a proof's dense equations sooner than JAX could compile them.
+UNCOMPILED_STATES = 140
 # Beyond this the paper's SDPs, as printed, are slow.
 PAPER_SDP_STATES = 150
 # Up to here linear systems are factorized, and certificates checked whole; beyond, nothing needs to be dense.
 DENSE_STATES = 600
 # Beyond this a Lyapunov or Riccati solve takes many minutes, so none is made unasked.
 EXACT_STATES = 5000
+# Beyond this many states in all clusters together, a matrix inequality takes gigabytes: it must be asked for.
+CLUSTER_STATES = 2_000_000
 # Up to this many shared unknowns, the native solver factorizes its Newton systems.
 DIRECT_UNKNOWNS = 1500
 # The orders of the largest semidefinite cone for which CVXPY prefers Clarabel, and that it takes at all.

@@ -3,28 +3,97 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
+from jaxrec._tracing import is_concrete
+from jaxrec.analysis.optimality.dominance import BALANCING_STEPS, INERTIA, dominance_ceiling
+from jaxrec.analysis.optimality.loops import Parts
+from jaxrec.linalg.batched import product
+from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.lyapunov import lyapunov
-from jaxrec.linalg.sparse import Matrix
-from jaxrec.model.plant import ClosedPlant
+from jaxrec.linalg.pattern import on_device
+from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
+from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem
+
+_WEIGHT_ACCURACY = 1e-9
+
+
+def is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
+    """Whether A − B K can be shown to be Hurwitz: on large networks, by diagonal dominance or not at all."""
+    if problem.states > thresholds.EXACT_STATES and is_concrete(problem, gain):
+        # The proof of optimality has the same tests, and needs neither compiling nor tiles.
+        loops = Parts(problem).loops(Controller(gain, jnp.zeros(problem.states), problem.reduced().cross))
+        return jnp.array(all(map(dominance_ceiling, loops)))
+    return _is_stable(problem, gain)
+
+
+def closed_matrix(problem: Problem, gain: Matrix) -> Matrix:
+    """A − B K."""
+    plant = problem.reduced()
+    A, push = plant.A, gain.scaled(plant.b)
+    if isinstance(push, DenseMatrix):
+        return DenseMatrix(A.dense() - push.values, problem.topics)
+    pattern = A.pattern | push.pattern
+    return TiledMatrix(pattern, A.on(pattern).values - push.on(pattern).tiles)
+
+
+def row_growth(matrix: Matrix) -> Float[Array, "n m"]:
+    """Each diagonal entry, plus the sizes of the others in its row. If all are negative, it is stable."""
+    own = matrix.diagonal()
+    return jax.tree.map(jnp.abs, matrix) @ jnp.ones_like(own) - jnp.abs(own) + own
 
 
 @eqx.filter_jit
-def is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
-    """Whether A − B K can be shown to be Hurwitz: on large networks, by diagonal dominance or not at all."""
-    closed = jax.lax.stop_gradient(ClosedPlant(problem.reduced(), gain))
-    radius = sum(
-        jax.tree.map(jnp.abs, matrix) @ jnp.ones_like(problem.initial) - jnp.abs(matrix.diagonal())
-        for matrix in (closed.plant.A, closed.gain.scaled(closed.plant.b))
-    )
-    dominant = jnp.all(closed.diagonal() + radius < 0)
+def _is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
+    problem, gain = jax.lax.stop_gradient((problem, gain))
+    F = closed_matrix(problem, gain)
+    if problem.states > thresholds.DENSE_STATES and isinstance(F, TiledMatrix):
+        coupling = problem.dynamics.coupling
+        dominant = _is_dominant_with_weights(F, coupling)
+        if problem.states > thresholds.EXACT_STATES:
+            return jax.lax.cond(
+                dominant, lambda: dominant, lambda: _is_dominant_with_weights(_balanced_part(F), coupling)
+            )
+    else:
+        dominant = jnp.all(row_growth(F) < 0)
 
     def by_lyapunov() -> Array:
-        return jnp.isfinite(lyapunov(closed.dense(), jnp.eye(problem.states))).all()
+        return jnp.isfinite(lyapunov(F.dense(), jnp.eye(problem.states))).all()
 
     if problem.states > thresholds.EXACT_STATES:
         return dominant
     return jax.lax.cond(dominant, lambda: dominant, by_lyapunov)
+
+
+def _is_dominant_with_weights(F: TiledMatrix, coupling: Float[Array, "m m"]) -> Bool[Array, ""]:
+    """Whether some v > 0 has μ(F_aa) v_a + Σ ‖F_ab‖ v_b < 0, in the maximum norm over topics or their modes.
+
+    The weights let a hub read thousands, each of whom leans on it.
+    """
+    identity, pattern = jnp.eye(len(coupling)), F.pattern
+    basis = jnp.where(jnp.all(coupling == coupling.T), jnp.linalg.eigh(coupling)[1], identity)
+    own = product(basis.T, F.values[on_device(pattern.diagonal)], basis)
+    growth = jnp.where(identity > 0, own, jnp.abs(own)).sum(2).max(1)
+    sizes = jnp.abs(product(basis.T, F.values, basis)).sum(2).max(1)
+    N = TiledMatrix(pattern, sizes.at[on_device(pattern.diagonal)].set(growth)[:, None])
+    v = solve_sparse(N.__matmul__, -jnp.ones((pattern.size, 1)), growth[:, None], tolerance=_WEIGHT_ACCURACY)
+    return jnp.all(
+        (v > 0) & (N @ v < 100 * jnp.finfo(v.dtype).eps * growth[:, None] * v) & (growth[:, None] < 0)
+    )
+
+
+def _balanced_part(F: TiledMatrix) -> TiledMatrix:
+    """Fᵀ D + D F, where D balances rows against columns. If it is stable then so is F."""
+    pattern, damping = F.pattern, jnp.abs(F.diagonal()).mean(1, keepdims=True)
+    squares = jnp.mean(F.values**2, 1).sum(1, keepdims=True)
+    ahead = TiledMatrix(pattern, squares.at[on_device(pattern.diagonal)].multiply(INERTIA))
+    behind = ahead.T
+
+    def balance(D: Array, _: None) -> tuple[Array, None]:
+        return jnp.sqrt(D * jnp.sqrt((behind @ (D / damping)) / (ahead @ (1 / (D * damping))))), None
+
+    D, _ = jax.lax.scan(balance, jnp.ones_like(damping), length=BALANCING_STEPS)
+    weighted, both = F.scaled(D), pattern | behind.pattern
+    return TiledMatrix(both, weighted.on(both).values + weighted.T.on(both).values)

@@ -17,7 +17,7 @@ def register(commands: Any) -> None:
     parser = commands.add_parser(
         "run",
         help="design policies for a network, compare them and save them",
-        description="Design policies, compare them with the optimum and with no feedback, simulate and save "
+        description="Design policies, prove how near they are to the optimum, simulate and save "
         "them. Options replace the scenario's values.",
         epilog=EXIT_STATUS,
     )
@@ -26,7 +26,7 @@ def register(commands: Any) -> None:
         "--methods",
         metavar="METHOD",
         nargs="+",
-        help="such as riccati or dissipativity; jaxrec inspect lists them all, and which fit the network",
+        help="such as sparse-riccati or h2; jaxrec inspect lists them all, and which fit the network",
     )
     add_machine_options(parser)
     parser.set_defaults(execute=execute)
@@ -39,4 +39,4 @@ def execute(options: argparse.Namespace) -> int:
 def _compare(scenario: "Scenario", reporter: "Reporter") -> "Comparison":
     from jaxrec.studies.comparison import run_comparison
 
-    return run_comparison(scenario, reporter.step, reporter.warn)
+    return run_comparison(scenario, reporter.step, reporter.warn, on_note=reporter.note)

@@ -7,9 +7,9 @@ from typing import Any
 def register(commands: Any) -> None:
     parser = commands.add_parser(
         "verify",
-        help="check saved gains, certificates and bounds again",
+        help="check saved gains, certificates and proofs again",
         description="Check, from the folder alone, each saved gain against its mask and certificate, the "
-        "saved bound, and that the offset settles at the optimal steady state.",
+        "saved bound and proved ratios, and that the offset settles at the optimal steady state.",
         epilog="Exit status: 0 if every check holds, 1 if one fails, 2 if the folder is missing, damaged or "
         "of a newer format.",
     )
@@ -27,6 +27,6 @@ def execute(options: argparse.Namespace) -> int:
     checks = verification.checks
     print(verification, f"\n{sum(check.holds for check in checks)} of {len(checks)} checks hold.", sep="\n")
     for method in dict.fromkeys(check.subject for check in checks if check.name == "offset"):
-        if not any((check.subject, check.name) == (method, "certificate") for check in checks):
-            print(f"{method} has no certificate, so its stability and cost were not checked.")
+        if not any(check.subject == method and check.name in ("certificate", "stable") for check in checks):
+            print(f"{method} has no certificate or proof, so its stability and cost were not checked.")
     return 0 if verification else 1

@@ -1,7 +1,7 @@
 """Sparsity patterns: host data that decides shapes, and so keys compiled programs."""
 
 import hashlib
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -52,11 +52,23 @@ class Pattern(Frozen):
         entries = matrix.tocoo(copy=False)
         return cls(matrix.shape[0], entries.row, entries.col)
 
+    @classmethod
+    def identity(cls, size: int) -> "Pattern":
+        return cls(size, np.arange(size), np.arange(size))
+
     def __len__(self) -> int:
         return len(self._keys)
 
     def __repr__(self) -> str:
         return f"Pattern({len(self)} entries of {self.size} × {self.size})"
+
+    def __or__(self, other: "Pattern") -> "Pattern":
+        return self if other == self else _union(self, other)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each row begins, and then the number of entries."""
+        return np.searchsorted(self.rows, np.arange(self.size + 1, dtype=np.int32)).astype(np.int32)
 
     def locate(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The index of each position; `len(self)` where it is absent or is padding, beyond `size`."""
@@ -71,7 +83,16 @@ class Pattern(Frozen):
 
     def indicator(self) -> scipy.sparse.csr_array:
         """The pattern as a matrix of ones."""
-        return scipy.sparse.csr_array((np.ones(len(self)), (self.rows, self.cols)), (self.size, self.size))
+        return self.matrix(np.ones(len(self)))
+
+    def matrix(self, values: np.ndarray) -> scipy.sparse.csr_array:
+        """SciPy's matrix with these entries. It has its own indices, since SciPy may change them."""
+        return scipy.sparse.csr_array((values, self.cols.copy(), self.starts.copy()), (self.size, self.size))
+
+
+@lru_cache(maxsize=8)
+def _union(first: Pattern, second: Pattern) -> Pattern:
+    return Pattern.of(first.matrix(np.ones(len(first), bool)) + second.matrix(np.ones(len(second), bool)))
 
 
 def distinct(values: np.ndarray) -> np.ndarray:

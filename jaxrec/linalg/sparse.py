@@ -31,6 +31,13 @@ class TiledMatrix(eqx.Module):
             return self.values
         return self.values[:, :, None] * jnp.eye(self.values.shape[1], dtype=self.values.dtype)
 
+    @property
+    def T(self) -> "TiledMatrix":
+        order = np.argsort(self.pattern.cols, kind="stable")
+        pattern = Pattern(self.pattern.size, self.pattern.cols[order], self.pattern.rows[order])
+        values = self.values[on_device(order)]
+        return TiledMatrix(pattern, values.mT if values.ndim == 3 else values)
+
     def __matmul__(self, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
         sources = vector[on_device(self.pattern.cols)]
         if self.values.ndim == 3:
@@ -77,8 +84,7 @@ class TiledMatrix(eqx.Module):
 
     @classmethod
     def from_diagonal(cls, diagonal: Float[Array, "n m"]) -> "TiledMatrix":
-        nodes = np.arange(len(diagonal))
-        return cls(Pattern(len(nodes), nodes, nodes), diagonal)
+        return cls(Pattern.identity(len(diagonal)), diagonal)
 
     @classmethod
     def from_scipy(cls, matrix: scipy.sparse.sparray, states: int) -> "TiledMatrix":

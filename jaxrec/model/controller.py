@@ -4,10 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec.errors import InputError
+from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
@@ -69,18 +71,22 @@ class Controller(eqx.Module):
 
     def signal_pattern(self) -> scipy.sparse.csr_array:
         """Agents × agents: true at (i, j) if s_i reads an opinion of agent j."""
-        return self._reads(self.sparse_gain())
+        return _reads(self._tiled())
 
     def recommendation_pattern(self) -> scipy.sparse.csr_array:
         """Likewise for w, which also reads its whole exposure group, whatever the mask."""
-        return self._reads(self.sparse_gain() + self.cross.to_scipy())
+        gain, cross = self._tiled(), self.cross
+        # Within a group the two terms may cancel.
+        within = TiledMatrix(cross.pattern, _tiles_on(gain, cross.pattern) + _tiles_on(cross, cross.pattern))
+        return (_reads(gain) > cross.pattern.matrix(np.ones(len(cross.pattern), bool))) + _reads(within)
 
     def agents_read(self) -> float:
         """How many agents' opinions a recommendation reads, on average."""
         return self.recommendation_pattern().count_nonzero() / self.cross.pattern.size
 
-    def _reads(self, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-        return TiledMatrix.from_scipy(matrix, self.cross.values.shape[1]).pattern.indicator().astype(bool)
+    def _tiled(self) -> TiledMatrix:
+        gain = self.feedback
+        return gain if isinstance(gain, TiledMatrix) else TiledMatrix.from_scipy(gain.to_scipy(), gain.states)
 
     def _by_agent(self, opinions: Array) -> Float[Array, "n m"]:
         shape = self.cross.pattern.size, self.cross.values.shape[1]
@@ -89,6 +95,21 @@ class Controller(eqx.Module):
                 f"Opinions must have the shape {shape} or {self.offset.shape}, not {opinions.shape}."
             )
         return jnp.reshape(opinions, shape)
+
+
+def _tiles_on(matrix: TiledMatrix, pattern: Pattern) -> Any:
+    """`matrix.on(pattern).tiles` in NumPy, which has nothing to compile."""
+    at, values = matrix.pattern.locate(pattern.rows, pattern.cols), np.asarray(matrix.values)
+    found = np.zeros((len(at), *values.shape[1:]), values.dtype)
+    found[at < len(values)] = values[at[at < len(values)]]
+    return found if found.ndim == 3 else found[:, :, None] * np.eye(found.shape[1])
+
+
+def _reads(matrix: TiledMatrix) -> scipy.sparse.csr_array:
+    values = np.asarray(matrix.values)
+    reads = matrix.pattern.matrix(np.any(values, axis=tuple(range(1, values.ndim))))
+    reads.eliminate_zeros()
+    return reads
 
 
 def as_gain(problem: Problem, gain: Any) -> Matrix:

@@ -1,11 +1,8 @@
 """The multi-topic opinion dynamics. Opinions and recommendations are arrays of agents × topics."""
 
-from functools import lru_cache
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrec import thresholds
@@ -85,7 +82,7 @@ class Dynamics(eqx.Module):
     def drift_matrix(self, pattern: Pattern | None = None) -> TiledMatrix:
         """A_uz, on a pattern that holds the diagonal and every edge; by default just those."""
         network, identity = self.network, jnp.eye(len(self.coupling))
-        pattern = _with_diagonal(network.edges) if pattern is None else pattern
+        pattern = network.edges | Pattern.identity(network.size) if pattern is None else pattern
         if self.overrides("drift"):
             size = self.beliefs.size
             require_memory(24 * size**2, "The matrix of your own drift", "Override drift_matrix too.")
@@ -101,9 +98,3 @@ class Dynamics(eqx.Module):
         if self.beliefs.size > thresholds.DENSE_STATES:
             return solve_sparse(self.drift, -self.forcing, self.drift_diagonal())
         return solve(self.drift_matrix().dense(), -self.forcing.ravel()).reshape(self.beliefs.shape)
-
-
-@lru_cache(maxsize=8)
-def _with_diagonal(edges: Pattern) -> Pattern:
-    agents = np.arange(edges.size)
-    return Pattern(edges.size, np.append(edges.rows, agents), np.append(edges.cols, agents))

@@ -1,12 +1,10 @@
 """The linear plant (A, B, Q, R, d), derived here and nowhere else, and the same under a gain."""
 
 import dataclasses
-from functools import lru_cache
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrec.linalg.batched import diagonal_matrix, inverse, is_positive_definite
@@ -39,7 +37,7 @@ class Plant(eqx.Module):
 
     @property
     def A(self) -> TiledMatrix:
-        pattern = _union(self.dynamics.network.edges, self.cross.pattern)
+        pattern = self.dynamics.network.edges | self.cross.pattern
         own = TiledMatrix(self.cross.pattern, self.cross.values + _identity(self.cross.pattern)).scaled(
             self.b
         )
@@ -168,8 +166,3 @@ def _reduce_groups(
 
 def _identity(pattern: Pattern) -> Float[Array, "entries 1"]:
     return on_device(pattern.rows == pattern.cols)[:, None].astype(float)
-
-
-@lru_cache(maxsize=8)
-def _union(first: Pattern, second: Pattern) -> Pattern:
-    return Pattern(first.size, np.append(first.rows, second.rows), np.append(first.cols, second.cols))

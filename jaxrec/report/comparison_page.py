@@ -5,7 +5,7 @@ import math
 from jaxrec.report.figures import comparison_pictures
 from jaxrec.report.page import Finding, Page, Table
 from jaxrec.report.table import comparison_table, tuning_verdict
-from jaxrec.report.wording import MEANINGS, against, change, excess, number
+from jaxrec.report.wording import MEANINGS, against, change, excess, number, share_above
 from jaxrec.simulation.measures import measures
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
@@ -30,9 +30,9 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         for name, (old, new) in values.items()
     ]
     headline = f"The policy {' and '.join(change(*values[name], name) for name in values)}"
-    if design.status == Status.UNSTABLE:
+    if design.status == Status.UNSTABLE and not outcome.stable:
         headline, findings = "No policy was shown to be stable, so opinions may never settle", []
-    findings += [_locality(outcome, design), _certificate(outcome, design)]
+    findings += [_locality(outcome, design), _proof(outcome, design)]
     if (tuned := comparison.tuned) is not None:
         ratio = tuned.search.value / tuned.search.start_value
         findings.append(
@@ -51,7 +51,7 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
 
 
 def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
-    """The tuned design; or the cheapest certified one; or failing that a stable one, local if possible."""
+    """The tuned design; or the cheapest local one that is proved; or the nearest to that."""
     tuned = comparison.tuned and comparison.tuned.method
 
     def rank(pair: tuple[Outcome, Design]) -> tuple:
@@ -59,9 +59,10 @@ def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
         cost = outcome.relative_cost.get("feedforward", math.inf)
         return (
             design.method != tuned,
+            not outcome.stable,
             bool(design.status == Status.UNSTABLE),
-            outcome.bound is None,
             not comparison.methods[design.method].local,
+            math.isinf(outcome.proof.ratio),
             outcome.disturbed,
             cost,
         )
@@ -89,6 +90,8 @@ def _locality(outcome: Outcome, design: Design) -> Finding:
             "the cost of locality", "infinite", f"{text}Its closed loop is not stable.", alarming=True
         )
     if not math.isfinite(ratio := ratios.get("riccati", math.nan)):
+        if math.isfinite(limit := outcome.proof.ratio) and not outcome.disturbed:
+            return Finding("the cost of locality", f"at most {share_above(limit)}", text, limit > 1.5)
         return Finding(
             "the cost of locality",
             "not known",
@@ -105,19 +108,26 @@ def _locality(outcome: Outcome, design: Design) -> Finding:
     )
 
 
-def _certificate(outcome: Outcome, design: Design) -> Finding:
-    if outcome.bound is None:
-        text = f"{design.method} comes with no certificate. For one, use the method dissipativity or h2."
-        return Finding("the certificate", "none", text, alarming=True)
-    text = (
-        f"A separate check shows that {design.method} is stable and costs at most {number(outcome.bound, 5)}"
-    )
-    if outcome.cost is not None:
+def _proof(outcome: Outcome, design: Design) -> Finding:
+    if not outcome.stable:
+        text = f"{design.method} could not be proved stable. The methods dissipativity and h2 certify theirs."
+        return Finding("the proof", "none", text, alarming=True)
+    text, proof = f"A separate check proves that {design.method} is stable. ", outcome.proof
+    if math.isfinite(proof.ratio):
+        text += f"It costs at most {share_above(proof.ratio)} more than the best policy of all"
         text += (
-            f"; its {'exact' if outcome.estimate is None else 'estimated'} cost is {number(outcome.cost, 5)}"
+            f", but for a chance of {proof.failure_probability:g}. " if proof.failure_probability else ". "
         )
-    text += ", for the scenario's disturbance" * outcome.disturbed
-    text += ". That holds for the linear model, with these parameters and no limit on recommendations."
+    if math.isfinite(ratio := outcome.proof_from_start.ratio):
+        text += f"From these initial opinions it costs at most {share_above(ratio)} more. "
+    if outcome.bound is not None:
+        text += f"Its certificate limits the cost to {number(outcome.bound, 5)}"
+        if outcome.cost is not None:
+            text += f"; the {'exact' if outcome.estimate is None else 'estimated'} cost is "
+            text += number(outcome.cost, 5)
+        text += ", for the scenario's disturbance" * outcome.disturbed + ". "
+    text += "That holds for the linear model, with these parameters and no limit on recommendations."
     if not outcome.converged:
         text += " The solver stopped short, so a better design may exist."
-    return Finding("the certificate", "holds", text, alarming=not outcome.converged)
+    figure = f"within {share_above(proof.ratio)}" if proof.ratio < 2 else "stable"
+    return Finding("the proof", figure, text, alarming=not outcome.converged)

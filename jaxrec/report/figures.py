@@ -168,10 +168,14 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
     }
     if len(costs) > 1:
         figure, (ax,) = _grid(1, 1, 3.8, 7.5)
-        gains.cost_against_locality({name: designs[name] for name in costs}, costs, ax=ax)
-        yield Picture(
-            "locality", "Cost against locality", "Lower is cheaper, and further left is more local.", figure
+        gains.cost_against_locality(
+            {name: designs[name] for name in costs}, costs, curve=comparison.locality, ax=ax
         )
+        caption = "Lower is cheaper, and further left is more local."
+        caption += " Along the line, each block reads at most the number of others shown." * bool(
+            comparison.locality
+        )
+        yield Picture("locality", "Cost against locality", caption, figure)
     shown = [designs[name] for name in comparison.outcomes if name in designs]
     columns = len(shown) if len(shown) <= 4 else -(-len(shown) // 2)
     rows = -(-len(shown) // columns)

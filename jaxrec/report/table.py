@@ -2,6 +2,7 @@
 
 import math
 
+from jaxrec.report.wording import at_most
 from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
 from jaxrec.studies.outcome import Outcome
 from jaxrec.synthesis.design import Status
@@ -10,7 +11,7 @@ from jaxrec.synthesis.design import Status
 def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]]:
     """The headings and rows, and remarks that explain them."""
     outcomes = _rows(comparison)
-    rows = [["design", "bound", "cost", "vs Riccati", "vs no feedback", "status"]] + [
+    rows = [["design", "bound", "cost", "vs Riccati", "vs no feedback", "proved", "from start", "status"]] + [
         [
             method + "*" * outcome.disturbed,
             _number(outcome.bound, "{:.6g}"),
@@ -19,6 +20,7 @@ def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]
                 _number(outcome.relative_cost.get(name), "{:.4f}×") + _error(outcome.relative_error.get(name))
                 for name in REFERENCES
             ),
+            *(at_most(proof.ratio) for proof in (outcome.proof, outcome.proof_from_start)),
             _status(outcome),
         ]
         for method, outcome in outcomes.items()
@@ -27,10 +29,17 @@ def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]
         "The cost is that of reaching the steady state, tr S(K); the bound is its certified upper limit.",
         "riccati reads every opinion and costs least; feedforward has no feedback.",
     ]
+    remarks.append(
+        "proved limits the cost over that of the best policy of all; from start, for these opinions."
+    )
+    if chance := max(outcome.proof.failure_probability for outcome in outcomes.values()):
+        remarks.append(
+            f"proved fails with a chance of at most {chance:g}. Stability and from start are certain."
+        )
     if any(outcome.estimate is not None for outcome in outcomes.values()):
         remarks.append("± is the standard error of an estimate from random probes.")
     if any(outcome.disturbed for outcome in outcomes.values()):
-        remarks.append("* Bound, cost and both ratios are for the scenario's disturbance B0.")
+        remarks.append("* Bound, cost and the two ratios beside it are for the scenario's disturbance B0.")
     return rows, remarks
 
 
@@ -67,4 +76,4 @@ def _status(outcome: Outcome) -> str:
         return "failed"
     if not outcome.converged:
         return Status(int(outcome.design.status)).name.lower()
-    return "converged" if outcome.bound is None else "certified"
+    return "certified" if outcome.bound is not None else "stable" if outcome.stable else "converged"

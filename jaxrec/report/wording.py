@@ -1,5 +1,7 @@
 """Numbers in words."""
 
+import math
+
 MEANINGS = {
     "polarization": "the mean squared distance of opinions from neutral",
     "engagement": "the mean product of an opinion and its recommendation",
@@ -43,6 +45,18 @@ def excess(ratio: float) -> str:
         if abs(ratio - 1) < 1e-4
         else f"{'+' if ratio > 1 else '−'}{percent(ratio - 1)}"
     )
+
+
+def at_most(ratio: float) -> str:
+    """A proved ratio, rounded up so that it stays true."""
+    return f"≤{math.ceil(1e4 * ratio) / 1e4:.4f}×" if math.isfinite(1e4 * ratio) else "-"
+
+
+def share_above(ratio: float) -> str:
+    """How far a proved ratio is above 1, rounded up to two digits."""
+    size = max(100 * (ratio - 1), 0.01)
+    step = 10 ** (math.floor(math.log10(size)) - 1)
+    return f"{math.ceil(size / step) * step:,g}%"
 
 
 def counted(count: int, noun: str) -> str:

@@ -30,6 +30,8 @@ from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
 from jaxrec.synthesis.methods.registry import METHODS, is_method_name
 
 _FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
+# Folders from before these were proved lack them.
+_PROVED = ("proved_ratio", "proved_ratio_from_start", "failure_probability")
 # What JSON, ZIP, NumPy and SciPy raise on a damaged file, and what using the wrong content raises.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, MemoryError),
@@ -44,6 +46,8 @@ class SavedDesign:
     Attributes:
         certificate: None if it has none, or one of a kind that this process has not defined.
         figures: the method's whole entry in the summary.
+        stable, proved_ratio, proved_ratio_from_start, failure_probability: as `optimality` gave them. None,
+            or false, where the folder claims nothing.
     """
 
     controller: Controller = field(repr=False)
@@ -54,6 +58,10 @@ class SavedDesign:
     estimated_cost: float | None
     standard_error: float | None
     figures: Mapping[str, Any] = field(repr=False)
+    stable: bool = False
+    proved_ratio: float | None = None
+    proved_ratio_from_start: float | None = None
+    failure_probability: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,12 +163,14 @@ def _design(stored: _Stored, entry: dict[str, Any]) -> SavedDesign:
     # What our own methods claim is not the folder's to say.
     kind, local = (entry["certificate"], entry["local"]) if own is None else (own.certificate_kind, own.local)
     known = None if kind is None else certificate_class(kind)
+    numbers = {name: entry[name] for name in _FIGURES} | {name: entry.get(name) for name in _PROVED}
     return SavedDesign(
         Controller.from_gain(stored.problem, gain, offset),
         None if known is None else known.from_files(stored),
         bool(entry["converged"]),
         figures={**entry, "certificate": kind, "local": local},
-        **{name: None if entry[name] is None else float(entry[name]) for name in _FIGURES},
+        stable=bool(entry.get("stable")),
+        **{name: None if value is None else float(value) for name, value in numbers.items()},
     )
 
 

@@ -7,12 +7,14 @@ from os import PathLike
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxrec.analysis.optimality.proof import SLACK, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
 from jaxrec.results.loading import Results, SavedDesign, load_results
 from jaxrec.synthesis.methods.registry import METHODS
 
 _STATE_TOLERANCE = 1e-6
 _BOUND_TOLERANCE = 1e-8
+_RATIO_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Verification:
 
 
 def verify(folder: str | PathLike) -> Verification:
-    """Checks each saved gain against its mask and certificate, its bound, and where its offset settles.
+    """Checks each saved gain's mask, certificate, bound, stability and proved ratios, and where it settles.
 
     A failed check is reported in the result. A folder that cannot be read raises `InputError`.
 
@@ -60,10 +62,12 @@ def verify(folder: str | PathLike) -> Verification:
     """
     results = load_results(folder)
     checks = [_near("steady state", "optimal", "the optimum", steady_state(results.problem), results)]
+    prover = _prover(results, SLACK)
     for method, design in results.designs.items():
         if design.figures["local"]:
             checks.append(_mask(method, design, results))
         checks += _certificate(method, design, results)
+        checks += _optimality(method, design, results, prover)
         rest = closed_loop_equilibrium(results.problem, design.controller)
         checks.append(_near(method, "offset", "the loop's equilibrium", rest, results))
     return Verification(tuple(checks))
@@ -92,6 +96,35 @@ def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator
     exact = method not in METHODS or METHODS[method].reports_certified_bound
     agrees = saved >= bound - slack and (saved <= bound + slack or not exact)
     yield Check(method, "bound", agrees, f"{saved:.10g} is saved, and the certificate gives {bound:.10g}")
+
+
+def _prover(results: Results, slack: float) -> Prover:
+    best, start = results.designs.get("riccati"), np.subtract(results.problem.initial, results.steady_state)
+    return Prover(results.problem, start, best=best and best.controller, slack=slack)
+
+
+def _optimality(method: str, design: SavedDesign, results: Results, prover: Prover) -> Iterator[Check]:
+    """Only what the summary claims: older folders claim nothing."""
+    ratio, from_start = design.proved_ratio, design.proved_ratio_from_start
+    if ratio is None and from_start is None and not (design.stable and design.certificate is None):
+        return
+    proofs, allowed = prover.prove(design.controller), 1 + _tolerance(_RATIO_TOLERANCE, results)
+    if not proofs.trace.stable:
+        yield Check(method, "stable", False, "the loop cannot be proved stable with the saved gain")
+        return
+    yield Check(method, "stable", True, "the loop is proved stable")
+    if ratio is not None:
+        chance = proofs.trace.failure_probability
+        holds = proofs.trace.ratio <= allowed * ratio and chance <= (design.failure_probability or 0)
+        finding = f"{ratio:.8g} is saved, and {proofs.trace.ratio:.8g} is proved"
+        yield Check(method, "ratio", holds, finding + f", but for a chance of {chance:g}" * (chance > 0))
+    if from_start is not None:
+        found = proofs.from_start.ratio
+        # The run may have learned more of the optimum from its other designs.
+        if found / (1 + 3 * SLACK) <= from_start < found / allowed:
+            found = _prover(results, SLACK / 1000).prove(design.controller, trace=False).from_start.ratio
+        finding = f"{from_start:.8g} is saved, and {found:.8g} is proved"
+        yield Check(method, "from start", found <= allowed * from_start, finding)
 
 
 def _near(subject: str, name: str, what: str, opinions: ArrayLike, results: Results) -> Check:

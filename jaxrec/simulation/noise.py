@@ -13,7 +13,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -60,11 +59,8 @@ class NoisyIntegrator(eqx.Module):
             )
         else:
             path = diffrax.VirtualBrownianTree(0.0, horizon, _FINEST * horizon, shape, self.key, area)
-
-        def diffusion(time: Any, state: State, loop: ClosedLoop) -> lineax.AbstractLinearOperator:
-            return lineax.FunctionLinearOperator(lambda kick: loop.start(self.intensity * kick), shape)
-
-        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(vector_field), diffrax.ControlTerm(diffusion, path))
+        noise = _EntrywiseNoise(jnp.broadcast_to(self.intensity, initial.shape), path)
+        terms: Any = diffrax.MultiTerm(diffrax.ODETerm(vector_field), noise)
         return integrator.solve(terms, solver, loop, initial, grid[self.kept])
 
 
@@ -80,6 +76,22 @@ def step_grid(steps: int, times: np.ndarray, evenly_spaced: bool) -> tuple[np.nd
     shares = np.where(nearest <= shares + slack, nearest, shares)
     grid = np.union1d(grid, shares)
     return grid, np.searchsorted(grid, shares)
+
+
+class _EntrywiseNoise(diffrax.AbstractTerm):
+    """σ dW on the opinions, and none on the costs. Diffrax's additive solvers need σ as arrays."""
+
+    intensity: Float[Array, "n m"]
+    path: diffrax.AbstractPath
+
+    def vf(self, t: Any, y: State, args: ClosedLoop) -> State:
+        return args.start(self.intensity)
+
+    def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
+        return self.path.evaluate(t0, t1, **options)
+
+    def prod(self, vf: State, control: Array) -> State:
+        return vf[0] * control, vf[1]
 
 
 class _PathOnGrid(diffrax.AbstractPath):

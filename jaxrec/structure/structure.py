@@ -16,16 +16,15 @@ from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
 from jaxrec.structure.communities import communities
-from jaxrec.structure.cover import Cover, block_finder, capped_neighborhoods
-
-MASKS = ("neighbors", "own")
+from jaxrec.structure.cover import Cover, capped_neighborhoods
+from jaxrec.structure.masks import block_mask, limited
 
 
 @jax.tree_util.register_static
 class Structure(Frozen):
     """Base blocks, a mask on the gain, and certificate clusters.
 
-    A structure depends on the problem's edges and exposure groups but on none of its numbers, so
+    A structure holds the problem's edges and exposure groups but none of its numbers, so
     it serves every `problem.replace(...)`. It is static under `jit`, `vmap` and `grad`.
 
     Args:
@@ -34,13 +33,15 @@ class Structure(Frozen):
             exposure group. By default the blocks are the groups. `communities` finds them in the
             graph, unless an attribute has that name.
         mask: which blocks each block's gain may read besides its own: `neighbors` (those that it
-            shares an edge with, in either direction), `own` (none), or pairs of labels (a, b) that
-            each let a read b.
+            shares an edge with, in either direction), `own` (none), `two-hop` (its neighbours and
+            theirs), or pairs of labels (a, b) that each let a read b.
         clusters: `edges` (each link of the block graph), `neighborhoods` (each block with its
             neighbours), `capped-neighborhoods` (the same, but small also around hubs), `central` (one
             cluster), or lists of block labels.
         max_block_size: the most agents in one of the `communities`; 8 by default.
         max_cluster_size: the most blocks in one of the `capped-neighborhoods`; 4 by default.
+        max_read: the most other blocks that a block may read. Of those that `mask` allows, each keeps the
+            ones that lower the cost most, as judged from this problem's numbers.
 
     Attributes:
         blocks: the partition of the agents.
@@ -60,6 +61,7 @@ class Structure(Frozen):
         clusters: Any = "edges",
         max_block_size: int | None = None,
         max_cluster_size: int | None = None,
+        max_read: int | None = None,
     ) -> None:
         if _is(blocks, "communities") and blocks not in problem.network.roster.attributes:
             blocks = communities(problem.network.edges, problem.groups, max_block_size)
@@ -83,12 +85,11 @@ class Structure(Frozen):
         _check_groups_are_whole(problem, blocks)
         self.blocks: Partition = blocks
         self._edges, self._groups = problem.network.edges, problem.groups
-        followers, followed = blocks.index[self._edges.rows], blocks.index[self._edges.cols]
-        self.mask = (
-            mask if isinstance(mask, Pattern) else _block_mask(mask, followers, followed, blocks.labels)
-        )
-        a, b = np.append(followers, self.mask.rows), np.append(followed, self.mask.cols)
-        links = Pattern(len(blocks), np.minimum(a, b)[a != b], np.maximum(a, b)[a != b])
+        ties = self._ties()
+        mask = mask if isinstance(mask, Pattern) else block_mask(mask, ties, blocks.labels)
+        self.mask: Pattern = mask if max_read is None else limited(mask, problem, blocks, max_read)
+        ties += self.mask.matrix(np.ones(len(self.mask), bool))
+        links = Pattern.of(scipy.sparse.triu(ties + ties.T, 1))
         if max_cluster_size is not None:
             clusters = capped_neighborhoods(links, max_cluster_size)
         self._set_cover(Cover(links, clusters, blocks.labels))
@@ -107,9 +108,11 @@ class Structure(Frozen):
     @cached_property
     def agent_mask(self) -> Pattern:
         """The pairs of agents (i, j) for which the gain of i may read j."""
+        if np.array_equal(self.blocks.index, np.arange(len(self.blocks.index))):
+            return self.mask
         sizes = self.blocks.sizes.astype(float)
         entries = np.sum(sizes[self.mask.rows] * sizes[self.mask.cols])
-        require_memory(100 * entries, "This mask", "Use smaller blocks, or mask = 'own'.")
+        require_memory(100 * entries, "This mask", "Use smaller blocks, max_read, or mask = 'own'.")
         return Pattern.of(self.blocks.incidence.T @ self.mask.indicator() @ self.blocks.incidence)
 
     @cached_property
@@ -138,6 +141,16 @@ class Structure(Frozen):
         )
         other._set_cover(Cover(self.cover.links, clusters, self.blocks.labels))
         return other
+
+    def with_neighbors(self, problem: Problem) -> "Structure":
+        # The same blocks, which also read all their neighbours.
+        mask = self.mask | block_mask("neighbors", self._ties(), self.blocks.labels)
+        return self if mask == self.mask else Structure(problem, blocks=self.blocks, mask=mask)
+
+    def _ties(self) -> scipy.sparse.csr_array:
+        """True where one block follows another."""
+        ends = self.blocks.index[self._edges.rows], self.blocks.index[self._edges.cols]
+        return scipy.sparse.csr_array((np.ones(len(self._edges), bool), ends), (len(self.blocks),) * 2)
 
     def _set_cover(self, cover: Cover) -> None:
         self.cover = cover
@@ -176,28 +189,3 @@ def _check_groups_are_whole(problem: Problem, blocks: Partition) -> None:
             f"The blocks divide the exposure group {groups.labels[group]!r}: its agents {first!r} and "
             f"{second!r} are in different blocks. Make each block a union of whole groups."
         )
-
-
-def _block_mask(mask: Any, followers: np.ndarray, followed: np.ndarray, labels: tuple) -> Pattern:
-    if _is(mask, "neighbors"):
-        readers, read = np.append(followers, followed), np.append(followed, followers)
-    else:
-        pairs = [] if _is(mask, "own") else mask
-        if isinstance(pairs, str) or not np.iterable(pairs):
-            raise InputError(
-                f"must be {' or '.join(MASKS)}, or pairs of block labels, not {mask!r}.", argument="mask"
-            )
-        find = block_finder(labels, "The mask")
-        readers, read = (
-            np.array([[find(label) for label in _pair(pair)] for pair in pairs], int).reshape(-1, 2).T
-        )
-    own = np.arange(len(labels))
-    return Pattern(len(labels), np.append(readers, own), np.append(read, own))
-
-
-def _pair(pair: Any) -> Any:
-    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-        raise InputError(
-            f"Each entry of a mask must be a pair of block labels (reader, read), unlike {pair!r}."
-        )
-    return pair

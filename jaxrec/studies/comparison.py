@@ -5,25 +5,30 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxrec import thresholds
-from jaxrec.analysis.estimated_cost import estimate_cost
+from jaxrec.analysis.estimated_cost import CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
-from jaxrec.errors import JaxrecWarning
+from jaxrec.analysis.optimality.proof import Prover
+from jaxrec.errors import JaxrecWarning, TooLargeError
 from jaxrec.model.problem import Problem
 from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
+from jaxrec.studies.locality import LocalityPoint, locality_curve
 from jaxrec.studies.outcome import Outcome, describe
-from jaxrec.studies.scenario import Scenario, as_scenario
+from jaxrec.studies.scenario import DefaultMethods, Scenario, as_scenario, with_methods_that_fit
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.registry import METHODS, Method, resolve_methods
+from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 from jaxrec.synthesis.synthesize import synthesize
 
 if TYPE_CHECKING:
@@ -57,6 +62,7 @@ class Comparison:
         references: those of `REFERENCES` that the scenario did not ask for, if the size allowed them.
         uncontrolled: the opinions with no intervention.
         warnings: the caveats and failures met on the way.
+        locality: if `sparse-riccati` is among the methods, its cost as blocks read more of their neighbours.
     """
 
     scenario: Scenario
@@ -65,6 +71,7 @@ class Comparison:
     uncontrolled: Trajectory | None
     warnings: tuple[str, ...]
     tuned: Tuned | None = None
+    locality: tuple[LocalityPoint, ...] = ()
 
     @property
     def methods(self) -> dict[str, AbstractMethod]:
@@ -73,14 +80,15 @@ class Comparison:
 
 
 def compare(scenario: Scenario | Problem, methods: Sequence[Method] | None = None) -> Comparison:
-    """Designs, costs and simulates each method, as `jaxrec run` does. One that fails spoils no other.
+    """Designs, proves, costs and simulates each method, as `jaxrec run` does. One that fails spoils no other.
 
     Args:
         scenario: what to design for. A bare problem gets the default structure and a free split.
         methods: names, or your own `AbstractMethod`s; the scenario's by default.
 
     Returns:
-        `outcomes` by name, each with its `design`, `cost`, `relative_cost` and `trajectory`, and `warnings`.
+        `outcomes` by name, each with its `design`, `cost`, `relative_cost`, `proof`, `proof_from_start` and
+        `trajectory`; and `warnings`.
 
     Example:
         comparison = jaxrec.compare(problem, ["riccati", "truncated"])
@@ -99,14 +107,20 @@ def run_comparison(
     on_step: Callable[[str], None] = lambda step: None,
     on_warning: Callable[[str], None] = lambda message: None,
     tuning: Mapping[str, Any] | None = None,
+    on_note: Callable[[str], None] = lambda note: None,
 ) -> Comparison:
     """`compare`, in which a step that fails is recorded and raises no warning.
 
     Args:
-        on_step, on_warning: told of each step as it begins, and of each caveat as it arises.
+        on_step, on_warning, on_note: told of each step as it begins, and of each caveat and assumption.
         tuning: options of `tune`, `method` and `objective` among them. That method is tuned, and joins the
             scenario's if it is not one of them. A failure to tune is raised.
     """
+    optional = tuning is None and isinstance(scenario.methods, DefaultMethods)
+    if optional:
+        scenario, left_out = with_methods_that_fit(scenario)
+        for note in left_out:
+            on_note(note)
     if tuning is not None and tuning["method"] not in scenario.methods:
         scenario = dataclasses.replace(scenario, methods=(*scenario.methods, tuning["method"]))
     steps = _Steps(scenario, on_step, on_warning)
@@ -115,8 +129,14 @@ def run_comparison(
     outcomes = {name: ready.get(name) or steps.design(method) for name, method in methods.items()} | ready
     if all(outcome.design is None for outcome in outcomes.values()):
         return Comparison(scenario, outcomes, {}, None, tuple(steps.warnings))
+    if optional:
+        # What nobody asked for is no failure if it does not fit. The warnings say why it is missing.
+        outcomes = {name: one for name, one in outcomes.items() if not isinstance(one.error, TooLargeError)}
+        steps.scenario = dataclasses.replace(scenario, methods=tuple(outcomes))
     outcomes |= {name: steps.design(METHODS[name]) for name in steps.references if name not in outcomes}
-    outcomes = steps.with_costs(outcomes)
+    prover = _prover(scenario.problem, outcomes)
+    outcomes = steps.with_costs({name: steps.proved(one, prover) for name, one in outcomes.items()})
+    locality = steps.locality(outcomes.get(SparseRiccati.name), prover)
     if tuned is not None:
         tuned = dataclasses.replace(tuned, before=outcomes.pop(_BEFORE))
     references = {method: outcomes.pop(method) for method in list(outcomes) if method not in methods}
@@ -125,7 +145,17 @@ def run_comparison(
         if outcome.design is not None:
             outcomes[method] = dataclasses.replace(outcome, trajectory=steps.simulate(outcome.design))
     uncontrolled = steps.simulate(None)
-    return Comparison(steps.scenario, outcomes, references, uncontrolled, tuple(steps.warnings), tuned)
+    return Comparison(
+        steps.scenario, outcomes, references, uncontrolled, tuple(steps.warnings), tuned, locality
+    )
+
+
+def _prover(problem: Problem, outcomes: Mapping[str, Outcome]) -> Prover:
+    # Every design settles at the same point, but one that stopped short may know it less well.
+    designs = [outcome.design for outcome in outcomes.values() if outcome.design is not None]
+    target = max(designs, key=lambda design: bool(design.converged)).steady_state
+    best = next((design.controller for design in designs if design.method == "riccati"), None)
+    return Prover(problem, np.subtract(problem.initial, target), best=best)
 
 
 class _Steps:
@@ -183,6 +213,28 @@ class _Steps:
             )
         return Tuned(method, options["objective"], search, before), {method: after, _BEFORE: before}
 
+    def proved(self, outcome: Outcome, prover: Prover) -> Outcome:
+        """With its proofs, and with the cost for B0 = I that they find on the way."""
+        if outcome.design is None:
+            return outcome
+        with self._step(f"Proving how good {outcome.design.method} is"):
+            trace, from_start, cost, samples = prover.prove(outcome.design.controller)
+            if not from_start.converged:
+                self.warn(f"The ratio of {outcome.design.method} from the start holds, but may be loose.")
+            estimate = None if samples is None else CostEstimate(jnp.asarray(samples), jnp.array(True))
+            return dataclasses.replace(
+                outcome, proof=trace, proof_from_start=from_start, exact_cost=cost, estimate=estimate
+            )
+        return outcome
+
+    def locality(self, outcome: Outcome | None, prover: Prover) -> tuple[LocalityPoint, ...]:
+        if outcome is None or outcome.design is None or not outcome.converged or not outcome.cost:
+            return ()
+        problem, structure = self.scenario.problem, self.scenario.structure
+        with self._step("Finding the cost of reading less"), suppress(TooLargeError):
+            return locality_curve(problem, structure, prover, outcome.design.controller, outcome.cost)
+        return ()
+
     def with_costs(self, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
         needed = dict.fromkeys(
             (name, outcome.disturbed)
@@ -217,9 +269,10 @@ class _Steps:
         return None
 
     def _costed(self, outcome: Outcome, disturbed: bool) -> Outcome:
-        if outcome.design is None:
+        known = outcome.exact_cost if self.exact else outcome.estimate
+        if outcome.design is None or (known is not None and not disturbed):
             return outcome
-        scenario = self.scenario
+        scenario, outcome = self.scenario, dataclasses.replace(outcome, exact_cost=None, estimate=None)
         loop = scenario.problem, outcome.design.controller, scenario.disturbance if disturbed else None
         with self._step(f"{'Computing' if self.exact else 'Estimating'} the cost of {outcome.design.method}"):
             if self.exact:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from jaxrec.analysis.estimated_cost import CostEstimate
+from jaxrec.analysis.optimality.proof import UNPROVED, Optimality
 from jaxrec.errors import JaxrecError
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.synthesis.design import Design, Status
@@ -22,6 +23,7 @@ class Outcome:
         estimate: what stands in for `exact_cost` on a large network.
         relative_cost: the cost over that of each reference design, for the same B0.
         relative_error: the standard errors of those ratios, if they are estimated.
+        proof, proof_from_start: the `Optimality` for tr S with B0 = I, and from the scenario's start.
     """
 
     design: Design | None
@@ -33,6 +35,13 @@ class Outcome:
     trajectory: Trajectory | None = None
     estimate: CostEstimate | None = None
     relative_error: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    proof: Optimality = UNPROVED
+    proof_from_start: Optimality = UNPROVED
+
+    @property
+    def stable(self) -> bool:
+        """Whether that is proved, by the design's certificate or with its optimality."""
+        return self.proof.stable or self.bound is not None
 
     @property
     def estimated_cost(self) -> float | None:

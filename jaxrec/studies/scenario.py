@@ -1,15 +1,17 @@
 """Everything that a study needs, however it was written down."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxtyping import Array, Float
 
+from jaxrec import thresholds
 from jaxrec.errors import InputError
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
-from jaxrec.synthesis.methods.registry import Method, names_of
+from jaxrec.synthesis.methods.registry import Method, names_of, resolve_method
+from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 
 DRAWN_BELIEFS = (
     "The beliefs are not data: they are uniform draws from [−1, 1] with seed 0. "
@@ -64,6 +66,23 @@ def as_scenario(source: Any) -> Scenario:
     return source
 
 
-def default_methods(states: int) -> tuple[str, ...]:
+class DefaultMethods(tuple):
+    """The methods of a scenario that names none. A comparison adjusts them; a sweep does not."""
+
+
+def default_methods(states: int) -> DefaultMethods:
     """The designs that finish in reasonable time with this many opinions."""
-    return tuple(names_of(lambda method: method.is_default(states)))
+    return DefaultMethods(names_of(lambda method: method.is_default(states)))
+
+
+def with_methods_that_fit(scenario: Scenario) -> tuple[Scenario, list[str]]:
+    """With `sparse-riccati` and those of the default methods that suit its size; and a note on the others."""
+    problem, methods = scenario.problem, scenario.methods
+    if problem.topics * scenario.structure.cluster_sizes.sum() > thresholds.CLUSTER_STATES:
+        methods = tuple(name for name in methods if resolve_method(name).certificate_kind is None)
+    left_out = ", ".join(name for name in default_methods(1) if name not in methods)
+    notes = [
+        f"Left out for the time or memory needed at this size: {left_out}. To try one, name it in "
+        "design.methods or --methods."
+    ] * bool(left_out)
+    return replace(scenario, methods=(SparseRiccati.name, *methods), notes=(*scenario.notes, *notes)), notes

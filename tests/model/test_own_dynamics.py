@@ -51,19 +51,23 @@ def test_replace_keeps_the_subclass_and_its_fields_also_when_traced():
 
 
 @pytest.mark.parametrize(
-    "method",
+    ("method", "blocks", "excess"),
     [
-        "riccati",
-        "dissipativity",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("h2", "polished")),
+        ("riccati", None, 1e-9),
+        ("dissipativity", None, 0.1),
+        # With one block of all agents, nothing keeps these from the optimum.
+        *(
+            pytest.param(name, [0] * 5, 1e-4, marks=pytest.mark.slow)
+            for name in ("h2", "polished", "sparse-riccati")
+        ),
     ],
 )
-def test_designs_honour_the_plant(method):
+def test_designs_honour_the_plant(method, blocks, excess):
     problem, (A, B, Q, R, target) = uneven(), by_hand()
-    design = jaxrec.synthesize(problem, method=method)
+    design = jaxrec.synthesize(problem, jaxrec.Structure(problem, blocks=blocks), method=method)
     K, best = np.asarray(design.controller.gain), np.trace(scipy.linalg.solve_continuous_are(A, B, Q, R))
     cost = np.trace(scipy.linalg.solve_continuous_lyapunov((A - B @ K).T, -Q - K.T @ R @ K))
-    assert design.converged and best * (1 - 1e-9) < cost < best * (1 + (1e-9 if method == "riccati" else 0.1))
+    assert design.converged and best * (1 - 1e-9) < cost < best * (1 + excess)
     assert design.bound is None or cost < design.bound
     assert_close(jaxrec.exact_cost(problem, design.controller), cost)
     assert_close(design.steady_state.ravel(), target)

@@ -72,7 +72,8 @@ def test_clipping_between_two_samples_is_noticed():
     [
         {"noise_steps": 100},
         {"noise_steps": 100, "solver": diffrax.ShARK()},
-        {"solver": diffrax.Heun(), "stepsize_controller": diffrax.ConstantStepSize(), "dt0": 0.01},
+        # Diffrax interpolates within the user's own steps, so the first of them ends at the first sample.
+        {"solver": diffrax.Heun(), "stepsize_controller": diffrax.ConstantStepSize(), "dt0": TIMES[0]},
     ],
 )
 def test_noise_has_the_right_variance_at_any_times(settings):

@@ -59,12 +59,13 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         weights = _weights(path, settings.structure.weights, problem, structure)
     if settings.model.beliefs is None and not reading.opinions:
         notes.append(DRAWN_BELIEFS)
-    methods = settings.design.methods or default_methods(problem.states)
+    named = settings.design.methods
+    methods = tuple(dict.fromkeys([named] if isinstance(named, str) else named or []))
     return Scenario(
         problem,
         structure,
         weights,
-        (methods,) if isinstance(methods, str) else tuple(dict.fromkeys(methods)),
+        methods or default_methods(problem.states),
         settings.design.solver,
         settings.simulation.horizon,
         settings.simulation.samples,

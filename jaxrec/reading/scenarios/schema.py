@@ -11,7 +11,7 @@ from pydantic import Field, ValidationError
 from jaxrec.errors import InputError
 from jaxrec.reading.network_keys import NETWORK_CHOICES, NetworkKeys, Section
 from jaxrec.structure.cover import COVERS
-from jaxrec.structure.structure import MASKS
+from jaxrec.structure.masks import MASKS
 from jaxrec.structure.weights import SPLITS
 from jaxrec.synthesis.methods.registry import METHODS
 from jaxrec.synthesis.solvers.by_name import SOLVERS
@@ -76,6 +76,7 @@ class StructureKeys(Section):
     mask: str | Labels = Field(
         "neighbors", description=f"{_one_of('structure.mask')}, or pairs of block labels"
     )
+    max_read: int | None = Field(None, ge=0, description="a whole number of blocks, at least 0")
     clusters: str | Labels = Field(
         "edges", description=f"{_one_of('structure.clusters')}, or lists of block labels"
     )

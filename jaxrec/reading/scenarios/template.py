@@ -45,14 +45,17 @@ def scenario_text(reading: Reading, found: Mapping[str, Any], folder: Path) -> s
         ],
         [
             "[structure]",
-            _entry("mask", "neighbors", "whose opinions a policy may read: neighbors or own"),
+            _entry("mask", "neighbors", "whose opinions a policy may read: neighbors, own or two-hop"),
+            "# " + _entry("max_read", 10, "the most others that an agent's policy reads; jaxrec picks which"),
             _entry("clusters", "edges", "how the certificate is split: edges, neighborhoods or central"),
             _entry("weights", "free", "or strength, neutral, or a file from jaxrec tune"),
         ],
         [
             "[design]",
             "# "
-            + _entry("methods", default_methods(found["agents"]), "also feedforward, truncated, polished"),
+            + _entry(
+                "methods", ["sparse-riccati", *default_methods(found["agents"])], "also polished, truncated"
+            ),
         ],
         ["[simulation]", _entry("horizon", 10.0, "the end time")],
     ]

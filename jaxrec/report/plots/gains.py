@@ -1,6 +1,6 @@
 """Whose opinions a policy reads, and what reading few of them costs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -64,13 +64,18 @@ def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
 
 
 def cost_against_locality(
-    designs: Mapping[str, Design], costs: Mapping[str, float], *, ax: Axes | None = None
+    designs: Mapping[str, Design],
+    costs: Mapping[str, float],
+    *,
+    curve: Sequence[tuple[int | None, float, float]] = (),
+    ax: Axes | None = None,
 ) -> Axes:
     """Each design's cost, against how many agents a recommendation reads. A bar rises to any certified bound.
 
     Args:
         designs: by name.
         costs: under the same names, as from `exact_cost`. That of `riccati`, if given, is the unit.
+        curve: a comparison's `locality`, drawn as a line. Bounds far above it are then left out.
         ax: the axes to draw on; by default those of a new figure.
 
     Example:
@@ -86,7 +91,13 @@ def cost_against_locality(
         ax, "agents that a recommendation reads, on average", "cost" + " ÷ riccati's" * ("riccati" in costs)
     )
     reads = {name: design.controller.agents_read() for name, design in designs.items()}
-    for name, design in designs.items():
+    highest = np.inf
+    if curve:
+        _draw_curve(ax, curve, unit)
+        shown = [*(cost for *_, cost in curve), *map(float, costs.values())]
+        highest = 2 * max(shown) - min(shown)
+    bounds = {name: d.bound for name, d in designs.items() if d.bound is not None and d.bound <= highest}
+    for name in designs:
         style, cost = design_style(name, list(designs), linestyle="none"), float(costs[name]) / unit
         ax.plot(
             reads[name],
@@ -98,8 +109,8 @@ def cost_against_locality(
             label=plain(name),
             zorder=3,
         )
-        if design.bound is not None:
-            ends = [cost, float(design.bound) / unit]
+        if name in bounds:
+            ends = [cost, float(bounds[name]) / unit]
             ax.plot(
                 [reads[name]] * 2,
                 ends,
@@ -109,13 +120,21 @@ def cost_against_locality(
                 markersize=12,
                 alpha=0.7,
             )
-    if any(design.bound is not None for design in designs.values()):
+    if bounds:
         ax.plot([], [], color="0.4", marker="_", linestyle="none", markersize=12, label="certified bound")
     logarithmic_if_wide(ax, "x")
     logarithmic_if_wide(ax, "y")
     ax.margins(0.08)
     if ax.get_xscale() == "linear":
-        ax.set_xlim(0, 1 + 1.08 * max(reads.values(), default=0))
+        ax.set_xlim(0, 1 + 1.08 * max(ax.dataLim.x1, 0))
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax, handlelength=1)
     return ax
+
+
+def _draw_curve(ax: Axes, curve: Sequence[tuple[int | None, float, float]], unit: float) -> None:
+    colour, (_, reads, costs) = design_style("sparse-riccati")["color"], zip(*curve, strict=True)
+    ax.plot(reads, np.divide(costs, unit), color=colour, marker=".", label="sparse-riccati, by max_read")
+    for limit, read, cost in curve:
+        label = {0: "itself", None: "all neighbours"}.get(limit, str(limit))
+        ax.annotate(label, (read, cost / unit), (3, 6), textcoords="offset points", size=7, color=colour)

@@ -14,12 +14,13 @@ UNCONTROLLED = "no intervention"
 _DESIGNS = {
     UNCONTROLLED: ("#8a8a8a", (0, (1, 1.4)), "x"),
     "riccati": ("#000000", "-", "s"),
+    "sparse-riccati": ("#007a5e", (0, (6, 1.2)), "h"),
     "dissipativity": ("#0072b2", (0, (5, 2)), "o"),
     "h2": ("#d55e00", (0, (4, 1.5, 1, 1.5)), "^"),
     "dissipativity-paper": ("#56b4e9", (0, (2.5, 2.5)), "o"),
     "h2-paper": ("#e69f00", (0, (7, 2, 1, 2, 1, 2)), "^"),
     "feedforward": ("#cc79a7", (0, (2, 1.2)), "D"),
-    "truncated": ("#009e73", (0, (8, 3)), "v"),
+    "truncated": ("#8c6d31", (0, (8, 3)), "v"),
     "polished": ("#332288", (0, (3, 3)), "P"),
 }
 _OTHERS = ("#882255", "#117733", "#999933", "#44aa99")

@@ -23,7 +23,7 @@ from jaxrec.synthesis.inequalities.program import AbstractSolver
 from jaxrec.synthesis.solvers.by_name import resolve_solver
 
 Pace = Literal["fits", "slow", "too large"]
-STAY_SPARSE = "Use dissipativity or h2, which stay sparse."
+STAY_SPARSE = "Use sparse-riccati, dissipativity or h2, which stay sparse."
 
 
 @dataclass(frozen=True, eq=False)

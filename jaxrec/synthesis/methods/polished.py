@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -20,6 +21,7 @@ from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes, mo
 from jaxrec.model.problem import Problem
 from jaxrec.synthesis.methods.base import STAY_SPARSE, AbstractOwnMethod, Pace, Proposal, Task
 from jaxrec.synthesis.methods.dissipativity import Dissipativity
+from jaxrec.synthesis.methods.sparse_riccati import projected_gain
 
 # Within this factor of the Riccati cost, another start has too little to gain.
 _GOOD_RATIO = 1.1
@@ -56,7 +58,7 @@ class _Descended(eqx.Module):
 def polish(
     problem: Problem, mask: Pattern, excitation: Matrix | None, another_start: Callable[[], TiledMatrix]
 ) -> _Descended:
-    """Descends from the cheaper of the truncated gain and no feedback, by topic modes where possible.
+    """Descends from the projected Riccati gain, unless the truncated one or no feedback is cheaper.
 
     Args:
         another_start: asked for only if the result is poor, which cannot be known while tracing.
@@ -74,7 +76,7 @@ def polish(
             return by_modes(_by_modes, _whole, problem, start, excitation)
         return _whole(problem, start, excitation)
 
-    first = from_start(TiledMatrix(mask, jnp.zeros((len(mask), problem.topics, problem.topics))))
+    first = from_start(jax.lax.stop_gradient(projected_gain(problem, mask).gain))
     if not is_concrete(first) or np.isnan(first.floor):
         return first
     if first.converged and first.cost <= _GOOD_RATIO * first.floor:

@@ -13,11 +13,22 @@ from jaxrec.synthesis.methods.h2 import H2
 from jaxrec.synthesis.methods.h2_paper import H2Paper
 from jaxrec.synthesis.methods.polished import Polished
 from jaxrec.synthesis.methods.riccati import Riccati
+from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 from jaxrec.synthesis.methods.truncated import Truncated
 
 METHODS: dict[str, AbstractMethod] = {
     method.name: method()
-    for method in (Riccati, Dissipativity, H2, DissipativityPaper, H2Paper, Feedforward, Truncated, Polished)
+    for method in (
+        Riccati,
+        SparseRiccati,
+        Dissipativity,
+        H2,
+        DissipativityPaper,
+        H2Paper,
+        Feedforward,
+        Truncated,
+        Polished,
+    )
 }
 Method = AbstractMethod | str
 # A method's name is also its folder's, beside these.

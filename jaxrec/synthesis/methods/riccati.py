@@ -1,12 +1,16 @@
 """`riccati`: the best gain of all, which reads every opinion."""
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrec import thresholds
 from jaxrec.analysis.exact_cost import require_dense
+from jaxrec.linalg.krylov import solve_sparse
+from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.riccati import riccati
-from jaxrec.linalg.sparse import DenseMatrix, join_tiles
+from jaxrec.linalg.sparse import DenseMatrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
 from jaxrec.synthesis.methods.base import STAY_SPARSE, AbstractOwnMethod, Proposal, Task
@@ -26,6 +30,34 @@ class Riccati(AbstractOwnMethod):
 def riccati_gain(problem: Problem, method: str = Riccati.name) -> DenseMatrix:
     require_dense(problem, f"The {method} design", STAY_SPARSE)
     return DenseMatrix(by_modes(_modal_gain, _whole_gain, problem), problem.topics)
+
+
+def nearest_gain(problem: Problem, mask: Pattern) -> TiledMatrix:
+    """The gain on the mask whose input differs least from the best gain's, along the best loop's paths."""
+    require_dense(
+        problem, "A mask that holds nearly every pair", "Limit it with max_read, or smaller blocks."
+    )
+    return TiledMatrix(mask, by_modes(_modal_nearest, _whole_nearest, problem, mask))
+
+
+@eqx.filter_jit
+def _whole_nearest(problem: Problem, mask: Pattern) -> Float[Array, "entries m m"]:
+    plant, best, m = problem.reduced(), _whole_gain(problem), problem.topics
+    if len(mask) < mask.size**2:
+        R, free = plant.R.dense(), TiledMatrix(mask, jnp.ones((len(mask), m, m))).dense()
+        gramian = lyapunov((plant.A.dense() - plant.B.dense() @ best).T, jnp.eye(problem.states))
+        best = solve_sparse(
+            lambda K: free * (R @ (free * K) @ gramian) + (1 - free) * K,
+            free * (R @ best @ gramian),
+            jnp.outer(jnp.diag(R), jnp.diag(gramian)),
+            definite=True,
+        )
+    return DenseMatrix(best, m).on(mask).values
+
+
+@eqx.filter_jit
+def _modal_nearest(problem: Problem, mask: Pattern) -> Float[Array, "entries m m"]:
+    return lift_tiles(problem, map_modes(lambda mode: _whole_nearest(mode, mask), problem)[..., 0, 0])
 
 
 @eqx.filter_jit

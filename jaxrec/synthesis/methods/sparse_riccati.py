@@ -1,0 +1,181 @@
+"""`sparse-riccati`: the Riccati equation projected on the mask."""
+
+from functools import lru_cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrec import thresholds
+from jaxrec._memory import require_memory
+from jaxrec._tracing import is_concrete
+from jaxrec.analysis.stability import closed_matrix, is_stable, row_growth
+from jaxrec.linalg.batched import diagonal_matrix
+from jaxrec.linalg.masked import CellGraph, Places, Tiles, cheapest_cells
+from jaxrec.linalg.pattern import Pattern, on_device
+from jaxrec.linalg.projected_riccati import ProjectedRiccati, Stacked, solve_projected, stacked
+from jaxrec.linalg.sparse import TiledMatrix
+from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
+from jaxrec.model.problem import Problem
+from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Task
+from jaxrec.synthesis.methods.riccati import nearest_gain
+
+# The cost's error is of second order in the residual. Only derivatives of exact costs need more digits.
+_TOLERANCE, _LARGE_TOLERANCE = 1e-10, 1e-5
+# How many symmetric matrices the iteration holds, and the bytes of a triangle while it is listed.
+_COPIES, _TRIANGLE_BYTES = 24, 48
+# A mask with this share of all pairs is as large as the whole equation, so projecting would save nothing.
+_MOST_PAIRS = 0.85
+
+
+class SparseRiccati(AbstractOwnMethod):
+    name = "sparse-riccati"
+    if_unconverged = "Its projected equation may have no solution. Try normalize = 'rows' or a wider mask."
+
+    def propose(self, task: Task) -> Proposal:
+        problem, mask = task.problem, task.structure.agent_mask
+        if len(mask) >= _MOST_PAIRS * mask.size**2:
+            return Proposal(nearest_gain(problem, mask))
+        found = projected_gain(problem, mask)
+        return Proposal(found.gain, converged=found.converged, steps=found.steps)
+
+    def pace(self, states: int) -> Pace:
+        return "fits"
+
+
+class Projected(eqx.Module):
+    gain: TiledMatrix
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class _Layout(eqx.Module):
+    """Where the entries of the gain, of A and of the exposure groups stand among the tiles."""
+
+    graph: CellGraph
+    gain: Places
+    drift: Places
+    groups: Places
+
+
+def projected_gain(problem: Problem, mask: Pattern, kept: Bool[Array, " entries"] | None = None) -> Projected:
+    """K = R⁻¹BᵀP. For a one-way mask, P is sought where either way is allowed, and K is then cut to it.
+
+    Args:
+        kept: a narrower mask, as the entries of `mask` that it keeps. It shares the compiled programs.
+    """
+    groups = problem.groups.subsets.pattern
+    layout = _layout(mask, problem.network.edges | groups, groups, problem.topics, is_separable(problem))
+    kept = jnp.ones(len(mask), bool) if kept is None else kept
+    return by_modes(
+        lambda *arguments: _solve(*arguments, mask, modal=True),
+        lambda *arguments: _solve(*arguments, mask, modal=False),
+        problem,
+        layout,
+        kept,
+    )
+
+
+@lru_cache(maxsize=2)
+def _layout(mask: Pattern, drift: Pattern, groups: Pattern, topics: int, modal: bool) -> _Layout:
+    states, batch = (1, topics) if modal else (topics, 1)
+    cells = cheapest_cells(mask, drift, states)
+    require_memory(
+        8 * _COPIES * batch * cells.numbers(states) + _TRIANGLE_BYTES * cells.triangles,
+        f"sparse-riccati on a mask with {len(mask):,} pairs of agents and their triangles",
+        "Limit what each block reads with max_read, or use smaller blocks.",
+    )
+    gain = cells.places(mask)
+    return _Layout(cells.graph(), gain, gain if drift == mask else cells.places(drift), cells.places(groups))
+
+
+def _solve(problem: Problem, layout: _Layout, kept: Array, mask: Pattern, modal: bool) -> Projected:
+    equation, push_cost, shift = _equation(problem, layout, kept, modal)
+    doubtful = not is_concrete(shift) or bool(shift.any())
+    tolerance = _TOLERANCE if problem.states <= thresholds.EXACT_STATES else _LARGE_TOLERANCE
+    tolerance = max(tolerance, 100 * float(jnp.finfo(shift.dtype).eps))
+    start = _stabilizing(equation, push_cost, shift) if doubtful else None
+    P, error, steps = solve_projected(equation, tolerance, start)
+    gain = _gain(problem, layout, kept, equation, P, mask, modal, shift if doubtful else None)
+    return Projected(gain, error <= tolerance, steps)
+
+
+@eqx.filter_jit
+def _equation(
+    problem: Problem, layout: _Layout, kept: Array, modal: bool
+) -> tuple[ProjectedRiccati, Tiles, Float[Array, " batch"]]:
+    """Also G⁻¹, and a κ for which A − κ I is surely stable, which is zero if A is."""
+
+    def drift(part: Problem) -> tuple[Array, Array]:
+        plant = part.reduced()
+        growth = row_growth(plant.A).max()
+        rate = jnp.sqrt(plant.Q.diagonal() * plant.push_cost_inverse.diagonal()).mean()
+        return plant.A.values, jnp.where(growth < 0, 0, growth + rate)
+
+    def by_group(matrix: TiledMatrix) -> Tiles:
+        values = matrix.values[:, :, None, None] if modal else matrix.tiles[:, None]
+        return layout.groups.tiles(graph, values, vacancy=1)
+
+    graph, plant = layout.graph, problem.reduced()
+    values, shift = map_modes(drift, problem) if modal else jax.tree.map(lambda x: x[None], drift(problem))
+    A = _linked(layout.drift).tiles(graph, values.swapaxes(0, 1), vacancy=-1)
+    m = values.shape[-1]
+    own, upper, lower = _linked(layout.gain).tiles(
+        graph, jnp.broadcast_to(kept[:, None, None, None], (len(kept), 1, m, m)), 1
+    )
+    free = jnp.concatenate([own + own.mT > 0, upper | lower])
+    equation = ProjectedRiccati(graph, A, by_group(plant.push_cost_inverse), by_group(plant.Q), free)
+    return equation, by_group(plant.push_cost), jax.lax.stop_gradient(shift)
+
+
+def _linked(places: Places) -> Places:
+    return Places(places.index, linked=True)
+
+
+@jax.jit
+def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> Stacked:
+    """κ G⁻¹ where A may be unstable. The stable ones of the batch start as they would alone."""
+    shift = shift[:, None, None]
+    start = jnp.where(shift > 0, shift * stacked(push_cost, len(equation.free)), equation.own_solutions())
+    return start * shift.any()
+
+
+@eqx.filter_jit
+def _gain(
+    problem: Problem,
+    layout: _Layout,
+    kept: Array,
+    equation: ProjectedRiccati,
+    P: Stacked,
+    mask: Pattern,
+    modal: bool,
+    shift: Array | None,
+) -> TiledMatrix:
+    pushes = kept[:, None, None, None] * layout.gain.values(layout.graph, equation.feedback(P))
+
+    def gain(part: Problem, push: Array, shift: Array | None) -> Array:
+        found = TiledMatrix(mask, push).scaled(1 / part.dynamics.responsiveness)
+        if shift is None:
+            return found.values
+        return jax.lax.cond(shift > 0, lambda: _made_stable(part, found), lambda: found.values)
+
+    if not modal:
+        return TiledMatrix(mask, gain(problem, pushes[:, 0], None if shift is None else shift[0]))
+    return TiledMatrix(
+        mask, lift_tiles(problem, map_modes(gain, problem, pushes.swapaxes(0, 1), shift)[..., 0, 0])
+    )
+
+
+def _made_stable(problem: Problem, gain: TiledMatrix) -> Array:
+    """A narrow mask hides an unstable consensus from the equation. Agents then add what their rows lack."""
+    plant = problem.reduced()
+
+    def with_damping(rates: Array) -> TiledMatrix:
+        own = diagonal_matrix(rates / plant.b)
+        return TiledMatrix(gain.pattern, gain.values.at[on_device(gain.pattern.diagonal)].add(own))
+
+    # No motion of the best loop is slower than about this.
+    rate = jnp.sqrt(plant.Q.diagonal() * plant.push_cost_inverse.diagonal())
+    lacking = jnp.maximum(row_growth(closed_matrix(problem, gain)) + rate / 2, 0)
+    return with_damping(jnp.where(is_stable(problem, with_damping(-rate / 4)), 0, lacking)).values
