@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 EXPERIMENTS := bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm bench_scale \
-	tuning choosing
+	bench_million optimality tuning choosing
 
 .PHONY: demo test test-slow lint docs examples notebooks paper bench
 

@@ -1,5 +1,8 @@
 """Refusing at once what cannot fit in memory, rather than being killed later."""
 
+import ctypes
+import gc
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -23,3 +26,13 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
             f"and this machine has {memory_limit() / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def release_programs() -> None:
+    """Drops compiled programs, each of which holds its own copy of the network's edges."""
+    import jax
+
+    jax.clear_caches()
+    gc.collect()
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)  # glibc keeps what is freed, unless it is asked

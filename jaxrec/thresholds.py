@@ -13,6 +13,8 @@ PAPER_SDP_STATES = 150
 DENSE_STATES = 600
 # Beyond this a Lyapunov or Riccati solve takes many minutes, so none is made unasked.
 EXACT_STATES = 5000
+# Beyond this a proof takes half as many probes, since each then averages over so many states.
+FULLY_PROBED_STATES = 1_000_000
 # Beyond this many states in all clusters together, a matrix inequality takes gigabytes: it must be asked for.
 CLUSTER_STATES = 2_000_000
 # Up to this many shared unknowns, the native solver factorizes its Newton systems.
@@ -20,3 +22,5 @@ DIRECT_UNKNOWNS = 1500
 # The orders of the largest semidefinite cone for which CVXPY prefers Clarabel, and that it takes at all.
 CLARABEL_CONE = 30
 LARGEST_CONE = 1000
+# Beyond this many edges, a comparison drops its compiled programs after each step.
+KEPT_PROGRAM_EDGES = 2_000_000

@@ -13,6 +13,7 @@ import jax
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.linalg
 import scipy.sparse
 
@@ -45,6 +46,14 @@ def reference_problem(name):
         cost=jaxrec.Cost(**{term: by_topic(term) for term in ENTRYWISE_TERMS if general}),
         groups=nodes.group.to_numpy(),
     )
+
+
+def real_network(file, **keys):
+    """The scenario for a file of $JAXREC_DATA, with these keys of [network]."""
+    if "JAXREC_DATA" not in os.environ:
+        pytest.skip("JAXREC_DATA does not name the folder of real networks")
+    overrides = {f"network.{name}": value for name, value in keys.items()}
+    return jaxrec.read_scenario(Path(os.environ["JAXREC_DATA"]) / file, overrides)
 
 
 def random_graph(agents, seed=0, followed=3):

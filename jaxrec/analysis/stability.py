@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
 from jaxrec._tracing import is_concrete
-from jaxrec.analysis.optimality.dominance import BALANCING_STEPS, INERTIA, dominance_ceiling
+from jaxrec.analysis.optimality.dominance import BALANCING_STEPS, INERTIA, is_dominant
 from jaxrec.analysis.optimality.loops import Parts
 from jaxrec.linalg.batched import product
 from jaxrec.linalg.krylov import solve_sparse
@@ -25,7 +25,7 @@ def is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
     if problem.states > thresholds.EXACT_STATES and is_concrete(problem, gain):
         # The proof of optimality has the same tests, and needs neither compiling nor tiles.
         loops = Parts(problem).loops(Controller(gain, jnp.zeros(problem.states), problem.reduced().cross))
-        return jnp.array(all(map(dominance_ceiling, loops)))
+        return jnp.array(all(map(is_dominant, loops)))
     return _is_stable(problem, gain)
 
 

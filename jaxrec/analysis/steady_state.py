@@ -2,18 +2,20 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
+from jaxrec._remembering import LastResult
+from jaxrec._tracing import is_concrete
 from jaxrec.analysis.stationarity import solve_stationarity
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller, closed_plant
+from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
 
 
-@eqx.filter_jit
 def steady_state(problem: Problem) -> Float[Array, "n m"]:
     """z*, the opinions at which the stage cost is least: (Q + AᵀRA) z* = −(c + AᵀR d_z).
 
@@ -23,8 +25,18 @@ def steady_state(problem: Problem) -> Float[Array, "n m"]:
     Example:
         print(problem.table(jaxrec.steady_state(problem)))
     """
+    return _steady_state(problem)
+
+
+@LastResult
+def _steady_state(problem: Problem) -> Float[Array, "n m"]:
+    return _optimum(problem, problem.dynamics.equilibrium())
+
+
+@eqx.filter_jit
+def _optimum(problem: Problem, uncontrolled: Float[Array, "n m"]) -> Float[Array, "n m"]:
     plant = problem.reduced()
-    return solve_stationarity(plant, -jnp.stack([plant.linear_cost(), plant.d]))[0]
+    return solve_stationarity(plant, jnp.stack([plant.deviation * uncontrolled, -plant.d]))[0]
 
 
 @eqx.filter_jit
@@ -35,11 +47,30 @@ def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n 
     return Controller(gain, offset.ravel(), plant.cross)
 
 
-@eqx.filter_jit
 def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
     """z∞, which solves (A − B K) z∞ = B k − d. Opinions settle there if the loop is stable."""
-    closed = closed_plant(problem, controller)
-    rhs = closed.plant.b * controller.offset.reshape(problem.initial.shape) - closed.plant.d
+    # A design settles at the optimum, and checking that is far cheaper than solving for it.
+    known = _steady_state.known(problem) if problem.states > thresholds.EXACT_STATES else None
+    if known is not None and is_concrete(settles := _settles_at(problem, controller, known)) and settles:
+        return known
+    return _equilibrium(problem, controller)
+
+
+@eqx.filter_jit
+def _equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
+    closed, rhs = _system(problem, controller)
     if problem.states <= thresholds.DENSE_STATES:
         return solve(closed.dense(), rhs.ravel()).reshape(rhs.shape)
     return solve_sparse(lambda z: closed @ z, rhs, closed.diagonal())
+
+
+@eqx.filter_jit
+def _settles_at(problem: Problem, controller: Controller, opinions: Array) -> Bool[Array, ""]:
+    closed, rhs = _system(problem, controller)
+    residual, size = (jnp.linalg.norm(part / closed.diagonal()) for part in (closed @ opinions - rhs, rhs))
+    return residual <= 100 * jnp.finfo(rhs.dtype).eps * size
+
+
+def _system(problem: Problem, controller: Controller) -> tuple[ClosedPlant, Float[Array, "n m"]]:
+    closed = closed_plant(problem, controller)
+    return closed, closed.plant.b * controller.offset.reshape(problem.initial.shape) - closed.plant.d

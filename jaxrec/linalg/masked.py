@@ -5,8 +5,8 @@ make dense. Where the mask has large cliques, nodes are gathered in cells, whose
 The graph is data, padded to a few sizes, so similar graphs share one compiled program.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -37,8 +37,8 @@ class Tiles(NamedTuple):
     """
 
     own: Float[Array, "cells batch d d"]
-    upper: Float[Array, "links batch d d"] | None = None
-    lower: Float[Array, "links batch d d"] | None = None
+    upper: Float[Array, "links batch d d"] | Any = None
+    lower: Float[Array, "links batch d d"] | Any = None
 
     @property
     def T(self) -> "Tiles":
@@ -59,6 +59,10 @@ class CellGraph(eqx.Module):
     triangles: Int[Array, "pieces 3 count"]
     vacant: Bool[Array, "cells width"]
 
+    def ends(self, own: Array) -> tuple[Array, Array]:
+        """The entries of each link's two cells."""
+        return _rows(own, self.first), _rows(own, self.second)
+
     def symmetrized_product(self, X: Tiles, Y: Tiles) -> Tiles:
         """X Y + Yᵀ Xᵀ."""
         own, upper = self._own(X, Y), self._upper((X, Y), (Y.T, X.T))
@@ -67,8 +71,8 @@ class CellGraph(eqx.Module):
     def product(self, X: Tiles, Y: Tiles) -> Tiles:
         """X Y, where X may be block diagonal."""
         if X.upper is None:
-            upper, lower = product(X.own[self.first], Y.upper), product(Y.lower, X.own[self.second].mT)
-            return Tiles(product(X.own, Y.own), upper, lower)
+            first, second = self.ends(X.own)
+            return Tiles(product(X.own, Y.own), product(first, Y.upper), product(Y.lower, second.mT))
         return Tiles(self._own(X, Y), self._upper((X, Y)), self._upper((Y.T, X.T)))
 
     def _own(self, X: Tiles, Y: Tiles) -> Array:
@@ -82,9 +86,12 @@ class CellGraph(eqx.Module):
             total = total.at[xz].add(sum(product(X.upper[xy], Y.upper[yz]) for X, Y in pairs))
             return total.at[yz].add(sum(product(X.lower[xy].mT, Y.upper[xz]) for X, Y in pairs)), None
 
-        ends = sum(
-            product(X.own[self.first], Y.upper) + product(X.upper, Y.own[self.second]) for X, Y in pairs
-        )
+        def at_ends(X: Tiles, Y: Tiles) -> Array:
+            # Otherwise the compiler works a cell's tile out anew, from scattered memory, for each link.
+            left, right = jax.lax.optimization_barrier((X.own, Y.own))
+            return product(_rows(left, self.first), Y.upper) + product(X.upper, _rows(right, self.second))
+
+        ends = reduce(jnp.add, (at_ends(X, Y) for X, Y in pairs))
         return jax.lax.scan(add_piece, ends, self.triangles)[0]
 
 
@@ -163,7 +170,8 @@ class Cells:
         triangles = _padded(triangles, pieces * -(-total // pieces), links - 1).reshape(3, pieces, -1)
         vacant = np.ones((cells, self.width), bool)
         vacant[self._cell, self._place] = False
-        return CellGraph(*untraced_arrays((*ends, triangles.swapaxes(0, 1), vacant)))
+        arrays: Any = *ends, triangles.swapaxes(0, 1), vacant
+        return CellGraph(*untraced_arrays(arrays))
 
     def places(self, pattern: Pattern) -> Places:
         """The pattern must lie within those that the cells were made for, or their transposes."""
@@ -201,6 +209,10 @@ def _neighbors_together(mask: Pattern) -> np.ndarray:
     fingerprints = ties @ np.random.default_rng(0).random(mask.size)
     _, leader, kind = np.unique(fingerprints, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(position[leader[kind]], kind="stable")).astype(np.int32)
+
+
+def _rows(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _padded_size(count: int) -> int:

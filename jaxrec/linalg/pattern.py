@@ -39,13 +39,12 @@ class Pattern(Frozen):
     def __init__(self, size: int, rows: np.ndarray, cols: np.ndarray) -> None:
         self.size = size
         rows, cols = np.ravel(rows), np.ravel(cols)
-        self._keys = np.multiply(rows, size, dtype=np.int64, casting="unsafe")
-        np.add(self._keys, cols, out=self._keys, casting="unsafe")
-        if not np.all(self._keys[1:] > self._keys[:-1]):
-            self._keys = distinct(self._keys)
-            rows, cols = np.divmod(self._keys, size)
+        keys = _keys(size, rows, cols)
+        if not np.all(keys[1:] > keys[:-1]):
+            keys = distinct(keys)
+            rows, cols = np.divmod(keys, size)
         self.rows, self.cols = rows.astype(np.int32), cols.astype(np.int32)
-        super().__init__(size, self._keys)
+        super().__init__(size, keys)
 
     @classmethod
     def of(cls, matrix: scipy.sparse.sparray) -> "Pattern":
@@ -57,7 +56,7 @@ class Pattern(Frozen):
         return cls(size, np.arange(size), np.arange(size))
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self.rows)
 
     def __repr__(self) -> str:
         return f"Pattern({len(self)} entries of {self.size} × {self.size})"
@@ -73,13 +72,18 @@ class Pattern(Frozen):
     def locate(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The index of each position; `len(self)` where it is absent or is padding, beyond `size`."""
         keys = np.where((rows < self.size) & (cols < self.size), rows.astype(np.int64) * self.size + cols, -1)
-        found = np.searchsorted(self._keys, keys)
-        return np.where(np.append(self._keys, -2)[found] == keys, found, len(self)).astype(np.int32)
+        own = _keys(self.size, self.rows, self.cols)
+        found = np.searchsorted(own, keys)
+        return np.where(np.append(own, -2)[found] == keys, found, len(self)).astype(np.int32)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The index of each diagonal position."""
         return self.locate(np.arange(self.size), np.arange(self.size))
+
+    @cached_property
+    def is_identity(self) -> bool:
+        return len(self) == self.size and np.array_equal(self.rows, self.cols)
 
     def indicator(self) -> scipy.sparse.csr_array:
         """The pattern as a matrix of ones."""
@@ -88,6 +92,11 @@ class Pattern(Frozen):
     def matrix(self, values: np.ndarray) -> scipy.sparse.csr_array:
         """SciPy's matrix with these entries. It has its own indices, since SciPy may change them."""
         return scipy.sparse.csr_array((values, self.cols.copy(), self.starts.copy()), (self.size, self.size))
+
+
+def _keys(size: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    keys = np.multiply(rows, size, dtype=np.int64, casting="unsafe")
+    return np.add(keys, cols, out=keys, casting="unsafe")
 
 
 @lru_cache(maxsize=8)

@@ -4,28 +4,40 @@ Jacobi's sweeps, P_ab += residual_ab / (rate_a + rate_b), go on while they contr
 takes over where they do not, as with large weights. Nothing guarantees a solution, or that it stabilizes.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax.tree import map as each
+from jaxtyping import Array, Float, Int
 
 from jaxrec._tracing import is_concrete
 from jaxrec.linalg.batched import diagonal, diagonal_matrix, sym
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.masked import CellGraph, Tiles
 
-# A symmetric matrix, as its own tiles and then its upper ones.
-Stacked = Float[Array, "tiles batch d d"]
+Part = Float[Array, "tiles batch d d"]
+
+
+class Symmetric(NamedTuple):
+    """A symmetric matrix, as its own tiles and its upper ones."""
+
+    own: Part
+    upper: Part
+
 
 # After the first few, which may let a hub's residual grow, each sweep must shrink the residual by this much.
 _FIRST_SWEEPS, _CONTRACTION = 8, 0.8
 _NEWTON_STEPS = 60
+# A hub and its followers overshoot in turn, unless sweeps stop a little short.
+_RELAXATION = 0.85
 
 
 class Iterate(NamedTuple):
-    P: Stacked
+    P: Symmetric
     error: Float[Array, ""]
     steps: Int[Array, ""]
 
@@ -34,70 +46,71 @@ class ProjectedRiccati(eqx.Module):
     """A batch of equations on one mask. G and Q are positive definite, and G P keeps the mask.
 
     Attributes:
-        free: where the mask has entries, stacked as P is.
+        free: true where the mask has entries, for the whole batch.
     """
 
     graph: CellGraph
     A: Tiles
     G: Tiles
     Q: Tiles
-    free: Bool[Array, "tiles 1 d d"]
+    free: Symmetric
 
-    def feedback(self, P: Stacked) -> Tiles:
+    def feedback(self, P: Symmetric) -> Tiles:
         """G P."""
         return self.graph.product(self.G, self._tiles(P))
 
-    def residual(self, P: Stacked) -> Stacked:
-        return self._lyapunov(P, self.closed(P, 0.5)) + stacked(self.Q, len(P))
+    def closed(self, P: Symmetric, share: float = 1.0) -> Tiles:
+        """A − share · G P."""
+        return each(lambda a, k: a - share * k, self.A, self.feedback(P))
 
-    def derivative(self, F: Tiles, change: Stacked) -> Stacked:
-        """That of `residual`, where A − G P = F."""
-        return self._lyapunov(change, F)
+    def residual(self, P: Symmetric) -> Symmetric:
+        own, upper = self.lyapunov(self.closed(P, 0.5), P)
+        return Symmetric(own + self.Q.own, upper if self.Q.upper is None else upper + self.Q.upper)
 
-    def _lyapunov(self, P: Stacked, F: Tiles) -> Stacked:
+    def lyapunov(self, F: Tiles, P: Symmetric) -> Symmetric:
         """P F + Fᵀ P on the mask. What P may not hold is damped, which makes the map regular."""
         tiles = self._tiles(P)
-        return self.free * stacked(self.graph.symmetrized_product(tiles, F)) - (P - stacked(tiles))
+        own, upper, _ = self.graph.symmetrized_product(tiles, F)
+        return Symmetric(
+            self.free.own * own - (P.own - tiles.own), jnp.where(self.free.upper, upper, -P.upper)
+        )
 
-    def closed(self, P: Stacked, share: float = 1.0) -> Tiles:
-        return jax.tree.map(lambda a, k: a - share * k, self.A, self.feedback(P))
+    def _tiles(self, P: Symmetric) -> Tiles:
+        upper = jnp.where(self.free.upper, P.upper, 0)
+        return Tiles(self.free.own * sym(P.own) / 2, upper, upper)
 
-    def _tiles(self, P: Stacked) -> Tiles:
-        own, upper = jnp.split(self.free * P, [len(self.A.own)])
-        return Tiles(sym(own) / 2, upper, upper)
-
-    def rates(self, P: Stacked) -> Stacked:
-        """Roughly the diagonal of −derivative."""
+    def rates(self, P: Symmetric) -> Symmetric:
+        """Roughly the diagonal of −lyapunov."""
         g, q = diagonal(self.G.own), diagonal(self.Q.own)
-        own = jnp.sum(self.G.own * P[: len(g)].mT, -1) - diagonal(self.A.own)
-        rates = jnp.maximum(own, jnp.sqrt(q * g) / 4)
-        ends = (rates, rates), (rates[self.graph.first], rates[self.graph.second])
-        return jnp.where(self.free, jnp.concatenate([a[..., None] + b[..., None, :] for a, b in ends]), 1)
+        own = jnp.sum(self.G.own * P.own.mT, -1) - diagonal(self.A.own)
+        rates = jax.lax.optimization_barrier(jnp.maximum(own, jnp.sqrt(q * g) / 4))
+        sums = Symmetric(
+            *(a[..., None] + b[..., None, :] for a, b in ((rates, rates), self.graph.ends(rates)))
+        )
+        return each(lambda free, rate: jnp.where(free, rate, 1), self.free, sums)
 
-    def error(self, P: Stacked, residual: Stacked, tolerance: Array) -> Array:
-        """The largest residual, relative to Q and to what rounding leaves of its terms."""
-        rounding = 1000 * jnp.finfo(P.dtype).eps / tolerance * self.rates(P) * jnp.abs(P)
-        vacant = jnp.repeat(self.graph.vacant, P.shape[-1] // self.graph.vacant.shape[1], 1)[:, None]
+    def error(self, residual: Symmetric, rounding: Symmetric | None = None) -> Array:
+        """The largest residual, relative to Q and to any allowance for rounding."""
+        vacant = jnp.repeat(self.graph.vacant, self.Q.own.shape[-1] // self.graph.vacant.shape[1], 1)[:, None]
         least = jnp.where(vacant, jnp.inf, diagonal(self.Q.own)).min()
-        return jnp.max(jnp.abs(residual) / (least + rounding))
+        if rounding is not None:
+            residual = each(lambda part, more: part / (1 + more / least), residual, rounding)
+        # The sum shows a NaN, which a maximum may skip.
+        largest = jnp.maximum(*(jnp.abs(part).max() for part in residual))
+        return largest / least + 0 * residual.own.sum()
 
-    def own_solutions(self) -> Stacked:
+    def own_solutions(self) -> Symmetric:
         """Each state's P, were it alone."""
         a, g, q = (diagonal(tiles.own) for tiles in (self.A, self.G, self.Q))
         root = jnp.sqrt(a**2 + q * g)
-        return stacked(
-            Tiles(diagonal_matrix(jnp.where(a < 0, q / (root - a), (root + a) / g))), len(self.free)
-        )
+        return self.symmetric(Tiles(diagonal_matrix(jnp.where(a < 0, q / (root - a), (root + a) / g))))
+
+    def symmetric(self, tiles: Tiles) -> Symmetric:
+        assert self.A.upper is not None
+        return Symmetric(tiles.own, jnp.zeros_like(self.A.upper) if tiles.upper is None else tiles.upper)
 
 
-def stacked(symmetric: Tiles, count: int = 0) -> Stacked:
-    """`count` is the number of tiles in all, for a matrix that is block diagonal."""
-    if symmetric.upper is None:
-        return jnp.pad(symmetric.own, [(0, count - len(symmetric.own))] + [(0, 0)] * 3)
-    return jnp.concatenate([symmetric.own, symmetric.upper])
-
-
-def solve_projected(equation: ProjectedRiccati, tolerance: float, stabilizing: Stacked | None) -> Iterate:
+def solve_projected(equation: ProjectedRiccati, tolerance: float, stabilizing: Symmetric | None) -> Iterate:
     """The solution, with implicit derivatives, and an error that is above `tolerance` if this failed.
 
     Args:
@@ -109,11 +122,11 @@ def solve_projected(equation: ProjectedRiccati, tolerance: float, stabilizing: S
     found = _sweep(fixed, goal, stabilizing)
     if not is_concrete(found) or not found.error <= tolerance:
         found = _newton(fixed, goal, found)
-    return found if is_concrete(equation) else found._replace(P=_with_derivatives(equation, found.P))
+    return found if is_concrete(equation, found) else found._replace(P=_with_derivatives(equation, found.P))
 
 
 @jax.jit
-def _sweep(equation: ProjectedRiccati, tolerance: Array, stabilizing: Stacked | None) -> Iterate:
+def _sweep(equation: ProjectedRiccati, tolerance: Array, stabilizing: Symmetric | None) -> Iterate:
     def unfinished(state: tuple[Iterate, Array, Array]) -> Array:
         (_, error, steps), _, allowed = state
         return (steps == 0) | ((error > tolerance) & (error <= allowed) & jnp.isfinite(error))
@@ -121,45 +134,57 @@ def _sweep(equation: ProjectedRiccati, tolerance: Array, stabilizing: Stacked | 
     def sweep(state: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
         (P, _, steps), first, allowed = state
         residual = equation.residual(P)
-        error = equation.error(P, residual, tolerance)
+        error = equation.error(residual)
         allowed = jnp.where(steps < _FIRST_SWEEPS, jnp.maximum(allowed, error), _CONTRACTION * allowed)
-        swept = Iterate(P + residual / equation.rates(P), error, steps + 1)
-        return swept, jnp.where(steps == 0, error, first), allowed
+        P = each(lambda part, left, rate: part + _RELAXATION * left / rate, P, residual, equation.rates(P))
+        return Iterate(P, error, steps + 1), jnp.where(steps == 0, error, first), allowed
 
     start, zero = equation.own_solutions(), jnp.zeros((), equation.A.own.dtype)
     state = Iterate(start, zero, jnp.array(0)), zero, zero
     (P, error, steps), first, _ = jax.lax.while_loop(unfinished, sweep, state)
     if stabilizing is not None:
-        start, error = (
-            jnp.where(stabilizing.any(), stabilizing, start),
-            jnp.where(stabilizing.any(), jnp.inf, error),
-        )
+        unstable = stabilizing.own.any()
+        start, error = _either(unstable, stabilizing, start), jnp.where(unstable, jnp.inf, error)
     helped = error <= first
-    return Iterate(jnp.where(helped, P, start), jnp.where(helped, error, jnp.inf), steps)
+    return Iterate(_either(helped, P, start), jnp.where(helped, error, jnp.inf), steps)
 
 
 @jax.jit
 def _newton(equation: ProjectedRiccati, tolerance: Array, start: Iterate) -> Iterate:
     def step(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         (P, _, steps), _ = state
-        residual = equation.residual(P)
-        error = equation.error(P, residual, tolerance)
+        residual, rates = equation.residual(P), equation.rates(P)
+        digits = 1000 * jnp.finfo(P.own.dtype).eps / tolerance
+        error = equation.error(residual, each(lambda rate, part: digits * rate * jnp.abs(part), rates, P))
         wanted = (error > tolerance) & (steps < start.steps + _NEWTON_STEPS)
-        F, accuracy = equation.closed(P), jnp.clip(tolerance / error / 10, 1e-4, 0.1)
-        change = solve_sparse(
-            lambda change: equation.derivative(F, change),
-            jnp.where(wanted, -residual, 0),
-            equation.rates(P),
-            tolerance=accuracy,
+        change = _solve(
+            partial(equation.lyapunov, equation.closed(P)),
+            each(lambda part: jnp.where(wanted, -part, 0), residual),
+            rates,
+            jnp.clip(tolerance / error / 10, 1e-4, 0.1),
         )
-        moves = wanted & jnp.isfinite(change).all()
-        return Iterate(jnp.where(moves, P + change, P), error, steps + moves), moves
+        moves = wanted & jnp.isfinite(change.own).all()
+        return Iterate(_either(moves, each(jnp.add, P, change), P), error, steps + moves), moves
 
     return jax.lax.while_loop(lambda state: state[1], step, (start, ~(start.error <= tolerance)))[0]
 
 
-def _with_derivatives(equation: ProjectedRiccati, P: Stacked) -> Stacked:
+def _with_derivatives(equation: ProjectedRiccati, P: Symmetric) -> Symmetric:
     rates = jax.lax.stop_gradient(equation).rates(P)
     return jax.lax.custom_root(
-        equation.residual, P, lambda _, root: root, lambda linear, rhs: solve_sparse(linear, rhs, rates)
+        partial(ProjectedRiccati.residual, equation), P, lambda _, root: root, partial(_solve, rates=rates)
     )
+
+
+def _solve(linear: Callable, rhs: Symmetric, rates: Symmetric, tolerance: Array | None = None) -> Symmetric:
+    def parted(stacked: Array) -> Symmetric:
+        return Symmetric(*jnp.split(stacked, [len(rhs.own)]))
+
+    def apply(stacked: Array) -> Array:
+        return jnp.concatenate(linear(parted(stacked)))
+
+    return parted(solve_sparse(apply, jnp.concatenate(rhs), jnp.concatenate(rates), tolerance=tolerance))
+
+
+def _either(condition: Array, first: Symmetric, second: Symmetric) -> Symmetric:
+    return each(partial(jnp.where, condition), first, second)

@@ -13,6 +13,7 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxrec._memory import require_memory
+from jaxrec.linalg.batched import product
 from jaxrec.linalg.pattern import Pattern, on_device, take
 
 # The entries of a diagonal matrix, or one number for all.
@@ -39,16 +40,21 @@ class TiledMatrix(eqx.Module):
         return TiledMatrix(pattern, values.mT if values.ndim == 3 else values)
 
     def __matmul__(self, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
-        sources = vector[on_device(self.pattern.cols)]
+        alone = self.pattern.is_identity
+        sources = vector if alone else vector[on_device(self.pattern.cols)]
         if self.values.ndim == 3:
-            products = jnp.sum(self.values * sources[:, None, :], axis=-1)
+            products = product(self.values, sources[:, :, None])[:, :, 0]
         else:
             products = self.values * sources
+        if alone:
+            return products
         rows = on_device(self.pattern.rows)
         return jax.ops.segment_sum(products, rows, self.pattern.size, indices_are_sorted=True)
 
     def diagonal(self) -> Float[Array, "n m"]:
-        own = take(self.values, on_device(self.pattern.diagonal))
+        own = self.values
+        if not self.pattern.is_identity:
+            own = take(own, on_device(self.pattern.diagonal))
         return jnp.diagonal(own, axis1=1, axis2=2) if own.ndim == 3 else own
 
     def on(self, pattern: Pattern) -> "TiledMatrix":
@@ -75,9 +81,8 @@ class TiledMatrix(eqx.Module):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         size = self.pattern.size * self.values.shape[1]
-        starts = np.searchsorted(self.pattern.rows, np.arange(self.pattern.size + 1))
         matrix = scipy.sparse.bsr_array(
-            (np.asarray(self.tiles), self.pattern.cols, starts), (size, size)
+            (np.asarray(self.tiles), self.pattern.cols, self.pattern.starts), (size, size)
         ).tocsr()
         matrix.eliminate_zeros()
         return matrix

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
+from jaxrec._remembering import LastResult
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import Pattern, on_device
@@ -92,9 +93,14 @@ class Dynamics(eqx.Module):
         own = self.coupling - (1 + self.anchoring + network.degrees())[:, None, None] * identity
         return TiledMatrix(pattern, ties.at[on_device(pattern.diagonal)].set(own))
 
-    @eqx.filter_jit
     def equilibrium(self) -> Float[Array, "n m"]:
         """z_eq, where opinions settle with no intervention."""
-        if self.beliefs.size > thresholds.DENSE_STATES:
-            return solve_sparse(self.drift, -self.forcing, self.drift_diagonal())
-        return solve(self.drift_matrix().dense(), -self.forcing.ravel()).reshape(self.beliefs.shape)
+        return _equilibrium(self)
+
+
+@LastResult
+@eqx.filter_jit
+def _equilibrium(dynamics: Dynamics) -> Float[Array, "n m"]:
+    if dynamics.beliefs.size > thresholds.DENSE_STATES:
+        return solve_sparse(dynamics.drift, -dynamics.forcing, dynamics.drift_diagonal())
+    return solve(dynamics.drift_matrix().dense(), -dynamics.forcing.ravel()).reshape(dynamics.beliefs.shape)

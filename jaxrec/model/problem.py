@@ -184,14 +184,14 @@ class Problem(eqx.Module):
             equilibrium: `dynamics.equilibrium()`, which callers compute once.
         """
         z, w, cost, edges = opinions, recommendation, self.cost, self.network.edges
-        together = on_device(self.groups.index[edges.rows] == self.groups.index[edges.cols])
-        discord = jnp.sum(self.network.differences(w) ** 2, axis=1)
+        together = np.flatnonzero(self.groups.index[edges.rows] == self.groups.index[edges.cols])
+        discord = (w[on_device(edges.rows[together])] - w[on_device(edges.cols[together])]) ** 2
         return {
             "engagement": jnp.sum(cost.engagement * z * w),
             "polarization": jnp.sum(cost.polarization * z**2),
             "deviation": jnp.sum(cost.deviation * (z - equilibrium) ** 2),
             "effort": jnp.sum(cost.effort * w**2),
-            "coherence": cost.coherence * jnp.sum(together * self.network.weights * discord) / 2,
+            "coherence": cost.coherence * jnp.sum(self.network.weights[on_device(together)] @ discord) / 2,
             "mismatch": jnp.sum(cost.mismatch * (z - w) ** 2),
         }
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxrec._files import check_shape
+from jaxrec._memory import require_memory
 from jaxrec.certificates.base import AbstractCertificate, certificate_class
 from jaxrec.errors import InputError, TooLargeError
 from jaxrec.linalg.pattern import Pattern
@@ -195,7 +196,7 @@ def _array(path: Path, shape: tuple[int, ...]) -> np.ndarray:
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:
     with _reading(path), path.open("rb") as file:
-        check_archive(zipfile.ZipFile(file), path)
+        _check_size(zipfile.ZipFile(file), path)
         return dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
 
 
@@ -203,13 +204,20 @@ def _sparse(path: Path, rows: int | None, columns: int) -> scipy.sparse.csr_arra
     with _reading(path), path.open("rb") as file:
         if not zipfile.is_zipfile(path):
             raise ValueError("it is not a .npz archive")
-        check_archive(zipfile.ZipFile(file), path)
+        _check_size(zipfile.ZipFile(file), path)
         file.seek(0)
         matrix = scipy.sparse.load_npz(file)
         check_shape(matrix, (matrix.shape[0] if rows is None else rows, columns))
         if hasattr(matrix, "check_format"):
             matrix.check_format()  # SciPy's compiled code trusts the indices
         return scipy.sparse.csr_array(matrix, dtype=float)
+
+
+def _check_size(archive: zipfile.ZipFile, path: Path) -> None:
+    """We store large arrays unpacked, and those cannot ask for more than their file holds."""
+    if (size := sum(member.file_size for member in archive.infolist())) > path.stat().st_size:
+        check_archive(archive, path)
+    require_memory(2 * size, f"Loading {path}", "Load it on a larger machine.")
 
 
 class _Unreadable(InputError):

@@ -23,6 +23,9 @@ from jaxrec.studies.scenario import Scenario
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.registry import is_method_name, resolve_methods
 
+# Packing more than this takes seconds, and floats hardly shrink.
+_PACKED_ENTRIES = 1_000_000
+
 
 def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, bytes] | None = None) -> None:
     """Writes the folder whole or not at all, with any further files, such as a report."""
@@ -66,7 +69,7 @@ def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFra
 
 def _save_design(design: Design, folder: Path) -> None:
     folder.mkdir()
-    scipy.sparse.save_npz(folder / "gain.npz", design.controller.sparse_gain())
+    _save_sparse(folder / "gain.npz", design.controller.sparse_gain())
     np.save(folder / "offset.npy", design.controller.offset)
     for name, content in ({} if design.certificate is None else design.certificate.files()).items():
         path = folder / f"{name}.npz"
@@ -75,7 +78,7 @@ def _save_design(design: Design, folder: Path) -> None:
         if isinstance(content, Mapping):
             _save_arrays(path, content)
         else:
-            scipy.sparse.save_npz(path, content)
+            _save_sparse(path, content)
 
 
 def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
@@ -90,9 +93,9 @@ def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
 def _save_inputs(scenario: Scenario, folder: Path) -> None:
     problem, structure = scenario.problem, scenario.structure
     folder.mkdir()
-    scipy.sparse.save_npz(folder / "network.npz", problem.network.to_scipy())
-    scipy.sparse.save_npz(folder / "mask.npz", structure.mask.indicator())
-    scipy.sparse.save_npz(folder / "clusters.npz", structure.cover.incidence)
+    _save_sparse(folder / "network.npz", problem.network.to_scipy())
+    _save_sparse(folder / "mask.npz", structure.mask.indicator())
+    _save_sparse(folder / "clusters.npz", structure.cover.incidence)
     _save_arrays(
         folder / "arrays.npz",
         {
@@ -110,6 +113,10 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
     _save_json(
         folder / "settings.json", {"methods": list(resolve_methods(scenario.methods))} | settings | labels
     )
+
+
+def _save_sparse(path: Path, matrix: scipy.sparse.sparray) -> None:
+    scipy.sparse.save_npz(path, matrix, compressed=matrix.nnz <= _PACKED_ENTRIES)
 
 
 def _save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

@@ -100,7 +100,7 @@ def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator
 
 def _prover(results: Results, slack: float) -> Prover:
     best, start = results.designs.get("riccati"), np.subtract(results.problem.initial, results.steady_state)
-    return Prover(results.problem, start, best=best and best.controller, slack=slack)
+    return Prover(results.problem, start, best=None if best is None else best.controller, slack=slack)
 
 
 def _optimality(method: str, design: SavedDesign, results: Results, prover: Prover) -> Iterator[Check]:

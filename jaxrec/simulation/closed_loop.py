@@ -45,13 +45,18 @@ class ClosedLoop(eqx.Module):
     fastest_rate: Float[Array, ""]
 
     def __init__(
-        self, problem: Problem, policy: Policy | None, limits: tuple[Array, Array] | None, initial: Array
+        self,
+        problem: Problem,
+        policy: Policy | None,
+        limits: tuple[Array, Array] | None,
+        initial: Array,
+        uncontrolled: Array,
+        rest: Array,
     ) -> None:
         self.problem, self.plant, self.limits = problem, problem.reduced(), limits
         self.policy = _no_intervention(problem) if policy is None else policy
-        self.uncontrolled = problem.dynamics.equilibrium()
+        self.uncontrolled = uncontrolled
         designed = policy if isinstance(policy, Controller) else None
-        rest = self.uncontrolled if designed is None else closed_loop_equilibrium(problem, designed)
         self.settles = jnp.isfinite(rest).all()
         self.equilibrium = jnp.where(self.settles, rest, 0)
         self.resting_recommendation = self.equilibrium if designed is None else designed(self.equilibrium)
@@ -113,6 +118,19 @@ class ClosedLoop(eqx.Module):
         z = opinions - self.equilibrium
         s = recommendation - self.resting_recommendation + self.plant.cross @ z
         return jnp.vdot(z, self.plant.Q @ z) + jnp.vdot(s, self.plant.R @ s)
+
+
+def close_loop(
+    problem: Problem, policy: Policy | None, limits: tuple[Array, Array] | None, initial: Array
+) -> ClosedLoop:
+    uncontrolled = problem.dynamics.equilibrium()
+    rest = closed_loop_equilibrium(problem, policy) if isinstance(policy, Controller) else uncontrolled
+    loop = _compiled_loop(problem, policy, limits, initial, uncontrolled, rest)
+    # Compiled code returns copies, and a gain may take gigabytes.
+    return eqx.tree_at(lambda own: own.policy, loop, policy) if isinstance(policy, Controller) else loop
+
+
+_compiled_loop = eqx.filter_jit(ClosedLoop)
 
 
 def vector_field(time: Any, state: State, loop: ClosedLoop) -> State:

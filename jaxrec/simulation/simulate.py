@@ -20,7 +20,7 @@ from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.simulation import options
-from jaxrec.simulation.closed_loop import ClosedLoop, Policy
+from jaxrec.simulation.closed_loop import ClosedLoop, Policy, close_loop
 from jaxrec.simulation.integrate import Integrator, Samples, is_stiff
 from jaxrec.simulation.noise import NoisyIntegrator, step_grid
 from jaxrec.simulation.projection import projected_samples
@@ -28,7 +28,6 @@ from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.synthesis.design import Status
 
 _HORIZON, _SAMPLES, _MAX_STEPS, _NOISE_STEPS = 10.0, 201, 16_384, 2000
-_close = eqx.filter_jit(ClosedLoop)
 
 
 def simulate(
@@ -108,7 +107,7 @@ def simulate(
                 f"{caveat}. Leave it out, or give a Diffrax solver and stepsize_controller.", JaxrecWarning, 2
             )
     start, limits = options.start(problem, initial), options.limits(problem, saturation)
-    loop = _close(problem, options.policy(problem, controller), limits, start)
+    loop = close_loop(problem, options.policy(problem, controller), limits, start)
     if not noisy:
         return _without_noise(integrator, loop, start, chosen)
     if not is_concrete(times):
@@ -143,7 +142,7 @@ def closed_loop(
     """
     check_problem(problem, linear=False)
     policy, limits = options.policy(problem, controller), options.limits(problem, saturation)
-    return diffrax.ODETerm(eqx.Partial(_drift, _close(problem, policy, limits, problem.initial)))
+    return diffrax.ODETerm(eqx.Partial(_drift, close_loop(problem, policy, limits, problem.initial)))
 
 
 def _drift(loop: ClosedLoop, time: Any, opinions: Array, args: Any) -> Array:

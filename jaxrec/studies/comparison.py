@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrec import thresholds
+from jaxrec._memory import release_programs
 from jaxrec.analysis.estimated_cost import CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.analysis.optimality.proof import Prover
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 REFERENCES = ("riccati", "feedforward")
 _BEFORE = "before tuning"
-_TRAJECTORY_BYTES = 200e6
+_TRAJECTORY_BYTES, _FEWEST_SAMPLES = 200e6, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +167,7 @@ class _Steps:
     ) -> None:
         self.scenario, self._on_step, self._on_warning = scenario, on_step, on_warning
         self.warnings: list[str] = []
+        self._sampling: dict[str, Any] = {"horizon": scenario.horizon, "samples": scenario.samples}
         self.exact = scenario.problem.states <= thresholds.EXACT_STATES
         self.references = [
             name for name in REFERENCES if METHODS[name].pace(scenario.problem.states) == "fits"
@@ -252,29 +254,31 @@ class _Steps:
     def thin_samples(self, trajectories: int) -> None:
         problem = self.scenario.problem
         # A sample holds opinions and recommendations.
-        most = max(2, int(_TRAJECTORY_BYTES // (2 * trajectories * problem.initial.nbytes)))
+        most = max(_FEWEST_SAMPLES, int(_TRAJECTORY_BYTES // (2 * trajectories * problem.initial.nbytes)))
         if self.scenario.samples > most:
             self.warn(
-                f"Trajectories keep {most:,} samples, not {self.scenario.samples:,}, to stay near "
-                f"{_TRAJECTORY_BYTES / 1e6:.0f} MB. They are as accurate, and jaxrec.simulate can keep more."
+                f"Trajectories keep {most:,} samples, not {self.scenario.samples:,}, to save memory. "
+                "They are as accurate, and jaxrec.simulate can keep more."
             )
-            self.scenario = dataclasses.replace(self.scenario, samples=most)
+            self.scenario, self._sampling["samples"] = dataclasses.replace(self.scenario, samples=most), most
+            if most == _FEWEST_SAMPLES:
+                # So few would miss the transient if they were evenly spaced.
+                self._sampling = {"times": self.scenario.horizon * np.linspace(0, 1, most) ** 2}
 
     def simulate(self, design: Design | None) -> Trajectory | None:
         scenario, controller = self.scenario, None if design is None else design.controller
         with self._step(f"Simulating {'no intervention' if design is None else design.method}"):
-            return jax.block_until_ready(
-                simulate(scenario.problem, controller, horizon=scenario.horizon, samples=scenario.samples)
-            )
+            return jax.block_until_ready(simulate(scenario.problem, controller, **self._sampling))
         return None
 
     def _costed(self, outcome: Outcome, disturbed: bool) -> Outcome:
         known = outcome.exact_cost if self.exact else outcome.estimate
         if outcome.design is None or (known is not None and not disturbed):
             return outcome
-        scenario, outcome = self.scenario, dataclasses.replace(outcome, exact_cost=None, estimate=None)
-        loop = scenario.problem, outcome.design.controller, scenario.disturbance if disturbed else None
-        with self._step(f"{'Computing' if self.exact else 'Estimating'} the cost of {outcome.design.method}"):
+        scenario, design = self.scenario, outcome.design
+        outcome = dataclasses.replace(outcome, exact_cost=None, estimate=None)
+        loop = scenario.problem, design.controller, scenario.disturbance if disturbed else None
+        with self._step(f"{'Computing' if self.exact else 'Estimating'} the cost of {design.method}"):
             if self.exact:
                 return dataclasses.replace(outcome, exact_cost=float(exact_cost(*loop)))
             estimate = estimate_cost(*loop)
@@ -296,6 +300,8 @@ class _Steps:
     @contextmanager
     def _announced(self, step: str) -> Iterator[None]:
         self._on_step(step)
+        if len(self.scenario.problem.network.edges) > thresholds.KEPT_PROGRAM_EDGES:
+            release_programs()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", JaxrecWarning)
             yield

@@ -15,7 +15,7 @@ from jaxrec.synthesis.methods.sparse_riccati import projected_gain
 
 _MOST_POINTS, _FEWEST_POINTS = 8, 3
 # Beyond the fewest points, the curve gets this many entries of gains in all.
-_ENTRIES = 2e7
+_ENTRIES = 1e7
 
 
 class LocalityPoint(NamedTuple):
@@ -44,7 +44,8 @@ def locality_curve(
     def point(max_read: int | None) -> LocalityPoint:
         if max_read is None and wide is structure:
             return LocalityPoint(None, designed.agents_read(), cost)
-        found = projected_gain(problem, mask, None if max_read is None else jnp.asarray(order <= max_read))
+        kept = None if max_read is None else jnp.asarray(order <= max_read)
+        found = projected_gain(problem, mask, kept, rough=True)
         controller = Controller(found.gain, designed.offset, designed.cross)
         own_cost = unit * prover.cost(controller) if found.converged else math.nan
         return LocalityPoint(max_read, controller.agents_read(), own_cost)

@@ -12,7 +12,9 @@ from jaxrec._tracing import is_concrete
 from jaxrec.analysis.stability import is_stable
 from jaxrec.analysis.steady_state import settling_controller, steady_state
 from jaxrec.errors import AssumptionError, ConvergenceError, InputError, JaxrecWarning
+from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.assumptions import check_assumptions, is_well_posed
+from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
@@ -63,7 +65,18 @@ def synthesize(
 
 def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
     """No method's word is taken: its certificate is checked, or else its loop is tested for stability."""
-    design = _settled(problem, method, dataclasses.replace(proposal, certificate=None))
+    target = steady_state(problem) if proposal.target is None else proposal.target
+    offset, status = _settled(problem, proposal.gain, target, jnp.asarray(proposal.converged))
+    design = Design(
+        method,
+        proposal.solver,
+        Controller(proposal.gain, offset, problem.reduced().cross),
+        target,
+        status,
+        steps=proposal.steps,
+        history=proposal.history,
+        roster=problem.network.roster,
+    )
     if proposal.certificate is None:
         stable = proposal.stable or is_stable(problem, proposal.gain)
         return dataclasses.replace(design, status=_worsened(design.status, stable, Status.UNSTABLE))
@@ -75,22 +88,13 @@ def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
 
 
 @eqx.filter_jit
-def _settled(problem: Problem, method: str, proposal: Proposal) -> Design:
-    target = steady_state(problem) if proposal.target is None else proposal.target
-    controller = settling_controller(problem, proposal.gain, target)
-    status = jnp.where(proposal.converged, Status.SUCCESS.value, Status.UNCONVERGED.value)
-    status = jnp.where(jnp.isfinite(controller.offset).all(), status, Status.UNSOLVED.value)
+def _settled(problem: Problem, gain: Matrix, target: Array, converged: Array) -> tuple[Array, Array]:
+    """The offset, and the status so far."""
+    offset = settling_controller(problem, gain, target).offset
+    status = jnp.where(converged, Status.SUCCESS.value, Status.UNCONVERGED.value)
+    status = jnp.where(jnp.isfinite(offset).all(), status, Status.UNSOLVED.value)
     posed = is_well_posed(problem.dynamics, problem.cost) & problem.reduced().convex
-    return Design(
-        method,
-        proposal.solver,
-        controller,
-        target,
-        jnp.where(posed, status, Status.ILL_POSED.value),
-        steps=proposal.steps,
-        history=proposal.history,
-        roster=problem.network.roster,
-    )
+    return offset, jnp.where(posed, status, Status.ILL_POSED.value)
 
 
 @eqx.filter_jit

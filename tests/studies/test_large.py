@@ -1,11 +1,14 @@
 """What changes on networks too large for an exact cost."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.sparse
 
 import jaxrec
 from jaxrec.studies import comparison, tuning_step
+from jaxrec.studies.scenario import with_methods_that_fit
 from tests.support import SYMMETRIC_COUPLING, cost_matrix, printed, random_graph
 
 
@@ -60,3 +63,16 @@ def test_dense_work_is_refused_before_it_starts():
             jaxrec.synthesize(problem, structure, method=method)
     with pytest.raises(jaxrec.TooLargeError, match=r"GB.*estimate_cost"):
         jaxrec.exact_cost(problem, idle)
+
+
+def test_default_methods_are_those_that_fit(monkeypatch):
+    scenario = jaxrec.read_scenario("karate")
+    assert scenario.methods == ("riccati", "dissipativity", "h2")
+    assert with_methods_that_fit(scenario)[0].methods == ("sparse-riccati", *scenario.methods)
+    monkeypatch.setattr("jaxrec.thresholds.CLUSTER_STATES", 10)
+    fitted, (note,) = with_methods_that_fit(dataclasses.replace(scenario, methods=("dissipativity",)))
+    assert (
+        fitted.methods == ("sparse-riccati",)
+        and "riccati, dissipativity, h2" in note
+        and note in fitted.notes
+    )

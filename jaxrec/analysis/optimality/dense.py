@@ -6,7 +6,7 @@ Aᵀ P + P A − P R⁻¹ P + Q ⪰ −ε Q, no policy costs less than zᵀ P z 
 
 import warnings
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -63,7 +63,7 @@ def cost_floor(source: OpenLoop | Loop) -> Bound:
     return Bound(np.zeros_like(A), 0.0)
 
 
-def _symmetric(matrix: np.ndarray) -> np.ndarray:
+def _symmetric(matrix: Any) -> np.ndarray:
     matrix = np.asarray(matrix, float)
     return (matrix + matrix.T) / 2
 

@@ -52,8 +52,13 @@ class _Weights(NamedTuple):
     alpha: np.ndarray
 
 
-def dominance_ceiling(loop: Loop) -> Ceiling | None:
-    """None if no weights were found, which does not show that the loop is unstable."""
+@np.errstate(all="ignore")
+def dominance_ceiling(loop: Loop, tight: bool = True) -> Ceiling | None:
+    """None if no weights were found, which does not show that the loop is unstable.
+
+    Args:
+        tight: false if any ceiling will do, as to show stability.
+    """
     if not np.isfinite(loop.K.data).all():
         return None
     A, K = abs(loop.plant.A), abs(loop.K)
@@ -62,7 +67,7 @@ def dominance_ceiling(loop: Loop) -> Ceiling | None:
         """|M| v."""
         return abs(loop.plant.Q) @ v + K.T @ (abs(loop.plant.R) @ (K @ v))
 
-    for D, v, alpha in itertools.chain(_balanced(loop.F), _by_rows_and_columns(loop, load)):
+    for D, v, alpha in itertools.chain(_balanced(loop.F, tight), _by_rows_and_columns(loop, load)):
         u = D * v
         sizes = D * (A @ v + K @ v) + A.T @ u + K.T @ u
         if ((decay := alpha - ROUNDING * loop.plant.basis.shape[1] * sizes) > 0).all():
@@ -70,7 +75,14 @@ def dominance_ceiling(loop: Loop) -> Ceiling | None:
     return None
 
 
-def _balanced(F: csr_array) -> Iterator[_Weights]:
+def is_dominant(loop: Loop) -> bool:
+    """Whether it is proved stable. Plain row sums often show that at once."""
+    own, sizes = loop.F.diagonal(), abs(loop.plant.A).sum(1) + abs(loop.K).sum(1)
+    growth = abs(loop.F).sum(1) - np.abs(own) + own
+    return bool(np.all(growth < -ROUNDING * sizes)) or dominance_ceiling(loop, tight=False) is not None
+
+
+def _balanced(F: csr_array, tight: bool) -> Iterator[_Weights]:
     """D by Osborne's balancing. Ties of opposite sign then cancel, as when a hub resists its followers."""
     damping = -F.diagonal()
     if not (damping > 0).all():
@@ -82,7 +94,7 @@ def _balanced(F: csr_array) -> Iterator[_Weights]:
     N = _with_diagonal(abs(weighted + weighted.T), -2 * D * damping)
     if found := _positive_solution(N, np.sqrt(D)):
         # A step of inverse iteration evens out the rates that are proved.
-        yield _Weights(D, *(_positive_solution(N, D * found[0]) or found))
+        yield _Weights(D, *((tight and _positive_solution(N, D * found[0])) or found))
 
 
 def _by_rows_and_columns(loop: Loop, load: Callable[[np.ndarray], np.ndarray]) -> Iterator[_Weights]:

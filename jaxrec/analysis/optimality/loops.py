@@ -9,7 +9,7 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from jaxrec.linalg.pattern import Pattern
-from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
+from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.modes import is_separable
 from jaxrec.model.problem import Problem
@@ -78,8 +78,8 @@ class Parts:
         own, ours = controller.cross, self._plant.cross
         same = own.pattern == ours.pattern and np.array_equal(own.values, ours.values)
         terms = [(1, controller.feedback)] + [(1, own), (-1, ours)] * (not same)
-        modal = [self._by_modes(matrix) for _, matrix in terms]
-        if any(found is None for found in modal):
+        modal = [found for _, matrix in terms if (found := self._by_modes(matrix))]
+        if len(modal) < len(terms):
             gain = sum(sign * matrix.to_scipy().astype(float) for sign, matrix in terms)
             yield Loop(self._whole, csr_array(scipy.sparse.diags_array(self._b) @ gain))
             return
@@ -95,17 +95,16 @@ class Parts:
         weights = (self._plant.Q, self._plant.push_cost)
         values = [np.asarray(matrix.values, float) for matrix in weights]
         values += [self._inverse(entries) for entries in values]
-        matrices = [TiledMatrix(self._plant.Q.pattern, entries) for entries in values]
-        return OpenLoop(
-            self._plant.A.to_scipy().astype(float), *map(_by_topic, matrices), np.eye(self._problem.topics)
-        )
+        Q, R, Q_inverse, R_inverse = (_by_topic(self._plant.Q.pattern, entries) for entries in values)
+        A = self._plant.A.to_scipy().astype(float)
+        return OpenLoop(A, Q, R, Q_inverse, R_inverse, np.eye(self._problem.topics))
 
     def _mode(self, mode: int) -> OpenLoop:
         assert self._modes is not None
         values, vectors = self._modes
-        social, *weights = self._shared_by_modes
+        social, Q, R, Q_inverse, R_inverse = self._shared_by_modes
         own = scipy.sparse.eye_array(social.shape[0], format="csr") * values[mode]
-        return OpenLoop(social + own, *weights, vectors[:, [mode]])
+        return OpenLoop(social + own, Q, R, Q_inverse, R_inverse, vectors[:, [mode]])
 
     @cached_property
     def _shared_by_modes(self) -> tuple[csr_array, ...]:
@@ -157,10 +156,10 @@ def _entries(matrix: Matrix) -> tuple[Pattern, np.ndarray]:
     return Pattern(n, *np.divmod(np.arange(n * n), n)), tiles
 
 
-def _by_topic(matrix: TiledMatrix) -> csr_array:
+def _by_topic(pattern: Pattern, values: np.ndarray) -> csr_array:
     """Diagonal tiles as a matrix, in 64 bits whatever JAX uses."""
-    pattern, m = matrix.pattern, matrix.values.shape[1]
+    m = values.shape[1]
     rows, cols = (
         (m * index[:, None] + np.arange(m, dtype=np.int32)).ravel() for index in (pattern.rows, pattern.cols)
     )
-    return csr_array((matrix.values.ravel(), (rows, cols)), (m * pattern.size,) * 2)
+    return csr_array((values.ravel(), (rows, cols)), (m * pattern.size,) * 2)

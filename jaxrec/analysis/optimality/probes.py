@@ -11,15 +11,14 @@ import numpy as np
 import scipy.optimize
 from threadpoolctl import threadpool_limits
 
-from jaxrec.analysis.estimated_cost import PROBES
 from jaxrec.analysis.optimality.paths import Passes
 
 FAILURE_PROBABILITY = 1e-4
-# Probes share each pass over the matrix, as far as their paths fit in memory.
-_NUMBERS_AT_ONCE = 4_000_000
+# Probes share each pass over the matrix, as far as they fit in a cache.
+_NUMBERS_AT_ONCE = 250_000
 
 
-def probe(passes: Passes, seed: int, accuracy: float, count: int = PROBES) -> tuple[np.ndarray, np.ndarray]:
+def probe(passes: Passes, seed: int, accuracy: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """For each probe, an unbiased estimate of tr S and a limit on the excess.
 
     Args:

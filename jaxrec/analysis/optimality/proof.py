@@ -182,7 +182,8 @@ class Prover:
                 loop.plant.basis.tobytes(),
             )
             if trace:
-                probed.append(probe(passes, self._seed, self._slack))
+                count = PROBES if self._states <= thresholds.FULLY_PROBED_STATES else PROBES // 2
+                probed.append(probe(passes, self._seed, self._slack, count))
                 least, largest = least + loop.plant.floors.sum(), max(largest, ceiling.weights.max())
             if not np.isfinite(start).all():
                 cost = math.inf

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrec.analysis.steady_state import steady_state
 from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.batched import Matrices
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
@@ -142,9 +141,9 @@ class AbstractSolver(eqx.Module):
 
     def steady_state(
         self, problem: Problem, structure: Structure
-    ) -> tuple[Float[Array, "n m"], Bool[Array, ""]]:
-        """z*, and whether its iteration converged."""
-        return steady_state(problem), jnp.array(True)
+    ) -> tuple[Float[Array, "n m"] | None, Bool[Array, ""]]:
+        """z* if the solver finds it its own way, and whether that converged."""
+        return None, jnp.array(True)
 
     @abc.abstractmethod
     def solve(self, program: Program, warm: Any = None) -> Solution:

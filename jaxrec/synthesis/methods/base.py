@@ -57,7 +57,7 @@ class Proposal(eqx.Module):
     """A method's answer, before `synthesize` has checked it.
 
     Attributes:
-        stable: whether the loop is stable by construction. If not, that is tested or certified.
+        stable: whether the loop is known to be stable. If not, that is tested or certified.
         expected_bound: a checked bound above this shows that the solver had not converged after all.
         least_bound: a bound that the method reports even if its certificate gives a lower one.
         target: the optimal steady state, if the method found it its own way.

@@ -1,6 +1,7 @@
 """`sparse-riccati`: the Riccati equation projected on the mask."""
 
-from functools import lru_cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache, partial
 
 import equinox as eqx
 import jax
@@ -11,10 +12,11 @@ from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
 from jaxrec.analysis.stability import closed_matrix, is_stable, row_growth
+from jaxrec.analysis.steady_state import steady_state
 from jaxrec.linalg.batched import diagonal_matrix
 from jaxrec.linalg.masked import CellGraph, Places, Tiles, cheapest_cells
 from jaxrec.linalg.pattern import Pattern, on_device
-from jaxrec.linalg.projected_riccati import ProjectedRiccati, Stacked, solve_projected, stacked
+from jaxrec.linalg.projected_riccati import ProjectedRiccati, Symmetric, solve_projected
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
@@ -22,7 +24,7 @@ from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Tas
 from jaxrec.synthesis.methods.riccati import nearest_gain
 
 # The cost's error is of second order in the residual. Only derivatives of exact costs need more digits.
-_TOLERANCE, _LARGE_TOLERANCE = 1e-10, 1e-5
+_TOLERANCE, _LARGE_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-4, 1e-2
 # How many symmetric matrices the iteration holds, and the bytes of a triangle while it is listed.
 _COPIES, _TRIANGLE_BYTES = 24, 48
 # A mask with this share of all pairs is as large as the whole equation, so projecting would save nothing.
@@ -37,8 +39,17 @@ class SparseRiccati(AbstractOwnMethod):
         problem, mask = task.problem, task.structure.agent_mask
         if len(mask) >= _MOST_PAIRS * mask.size**2:
             return Proposal(nearest_gain(problem, mask))
-        found = projected_gain(problem, mask)
-        return Proposal(found.gain, converged=found.converged, steps=found.steps)
+        if problem.states <= thresholds.EXACT_STATES or not is_concrete(problem):
+            found = projected_gain(problem, mask)
+            return Proposal(found.gain, converged=found.converged, steps=found.steps)
+        # The steady state takes as long as the gain, and neither keeps two cores busy.
+        with ThreadPoolExecutor(1) as pool:
+            target = pool.submit(jax.enable_x64(jax.config.read("jax_enable_x64"))(steady_state), problem)
+            found = projected_gain(problem, mask)
+            stable = is_concrete(found) and bool(is_stable(problem, found.gain))
+            return Proposal(
+                found.gain, None, found.converged, stable, steps=found.steps, target=target.result()
+            )
 
     def pace(self, states: int) -> Pace:
         return "fits"
@@ -59,22 +70,22 @@ class _Layout(eqx.Module):
     groups: Places
 
 
-def projected_gain(problem: Problem, mask: Pattern, kept: Bool[Array, " entries"] | None = None) -> Projected:
+def projected_gain(
+    problem: Problem, mask: Pattern, kept: Bool[Array, " entries"] | None = None, rough: bool = False
+) -> Projected:
     """K = R⁻¹BᵀP. For a one-way mask, P is sought where either way is allowed, and K is then cut to it.
 
     Args:
         kept: a narrower mask, as the entries of `mask` that it keeps. It shares the compiled programs.
+        rough: on a large network, stop once the gain is good enough for a plot of its cost.
     """
     groups = problem.groups.subsets.pattern
     layout = _layout(mask, problem.network.edges | groups, groups, problem.topics, is_separable(problem))
     kept = jnp.ones(len(mask), bool) if kept is None else kept
-    return by_modes(
-        lambda *arguments: _solve(*arguments, mask, modal=True),
-        lambda *arguments: _solve(*arguments, mask, modal=False),
-        problem,
-        layout,
-        kept,
-    )
+    large = _ROUGH_TOLERANCE if rough else _LARGE_TOLERANCE
+    tolerance = _TOLERANCE if problem.states <= thresholds.EXACT_STATES else large
+    solve = partial(_solve, mask=mask, tolerance=tolerance)
+    return by_modes(partial(solve, modal=True), partial(solve, modal=False), problem, layout, kept)
 
 
 @lru_cache(maxsize=2)
@@ -90,10 +101,11 @@ def _layout(mask: Pattern, drift: Pattern, groups: Pattern, topics: int, modal: 
     return _Layout(cells.graph(), gain, gain if drift == mask else cells.places(drift), cells.places(groups))
 
 
-def _solve(problem: Problem, layout: _Layout, kept: Array, mask: Pattern, modal: bool) -> Projected:
+def _solve(
+    problem: Problem, layout: _Layout, kept: Array, mask: Pattern, tolerance: float, modal: bool
+) -> Projected:
     equation, push_cost, shift = _equation(problem, layout, kept, modal)
     doubtful = not is_concrete(shift) or bool(shift.any())
-    tolerance = _TOLERANCE if problem.states <= thresholds.EXACT_STATES else _LARGE_TOLERANCE
     tolerance = max(tolerance, 100 * float(jnp.finfo(shift.dtype).eps))
     start = _stabilizing(equation, push_cost, shift) if doubtful else None
     P, error, steps = solve_projected(equation, tolerance, start)
@@ -124,7 +136,7 @@ def _equation(
     own, upper, lower = _linked(layout.gain).tiles(
         graph, jnp.broadcast_to(kept[:, None, None, None], (len(kept), 1, m, m)), 1
     )
-    free = jnp.concatenate([own + own.mT > 0, upper | lower])
+    free = Symmetric(own + own.mT > 0, upper | lower)
     equation = ProjectedRiccati(graph, A, by_group(plant.push_cost_inverse), by_group(plant.Q), free)
     return equation, by_group(plant.push_cost), jax.lax.stop_gradient(shift)
 
@@ -134,11 +146,11 @@ def _linked(places: Places) -> Places:
 
 
 @jax.jit
-def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> Stacked:
+def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> Symmetric:
     """κ G⁻¹ where A may be unstable. The stable ones of the batch start as they would alone."""
     shift = shift[:, None, None]
-    start = jnp.where(shift > 0, shift * stacked(push_cost, len(equation.free)), equation.own_solutions())
-    return start * shift.any()
+    starts = equation.symmetric(push_cost), equation.own_solutions()
+    return jax.tree.map(lambda cost, alone: jnp.where(shift > 0, shift * cost, alone) * shift.any(), *starts)
 
 
 @eqx.filter_jit
@@ -147,7 +159,7 @@ def _gain(
     layout: _Layout,
     kept: Array,
     equation: ProjectedRiccati,
-    P: Stacked,
+    P: Symmetric,
     mask: Pattern,
     modal: bool,
     shift: Array | None,
