@@ -36,6 +36,8 @@ SECTIONS = {
         "AbstractCertificate check files from_files",
     ),
     "Judging": (
+        "optimality",
+        "Optimality",
         "exact_cost",
         "estimate_cost",
         "excess_cost",

@@ -59,7 +59,9 @@ def main() -> None:
     parser.add_argument("networks", nargs="*", default=list(NETWORKS))
     parser.add_argument("--covers", nargs="*", default=["edges", "neighborhoods", "central"])
     parser.add_argument("--splits", nargs="*", default=["neutral", "strength", "free", "tuned"])
-    parser.add_argument("--baselines", nargs="*", default=["feedforward", "truncated", "polished"])
+    parser.add_argument(
+        "--baselines", nargs="*", default=["feedforward", "sparse-riccati", "truncated", "polished"]
+    )
     options = parser.parse_args()
     table: dict[tuple[str, str], dict[str, str]] = {}
     for name in options.networks:

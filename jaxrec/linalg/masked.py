@@ -88,7 +88,7 @@ class CellGraph(eqx.Module):
 
         def at_ends(X: Tiles, Y: Tiles) -> Array:
             # Otherwise the compiler works a cell's tile out anew, from scattered memory, for each link.
-            left, right = jax.lax.optimization_barrier((X.own, Y.own))
+            left, right = map(jax.lax.optimization_barrier, (X.own, Y.own))
             return product(_rows(left, self.first), Y.upper) + product(X.upper, _rows(right, self.second))
 
         ends = reduce(jnp.add, (at_ends(X, Y) for X, Y in pairs))

@@ -121,7 +121,7 @@ def _proof(outcome: Outcome, design: Design) -> Finding:
     if math.isfinite(ratio := outcome.proof_from_start.ratio):
         text += f"From these initial opinions it costs at most {share_above(ratio)} more. "
     if outcome.bound is not None:
-        text += f"Its certificate limits the cost to {number(outcome.bound, 5)}"
+        text += f"By its certificate it costs at most {number(outcome.bound, 5)}"
         if outcome.cost is not None:
             text += f"; the {'exact' if outcome.estimate is None else 'estimated'} cost is "
             text += number(outcome.cost, 5)

@@ -167,14 +167,15 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
         if (cost := outcome.cost) and np.isfinite(cost) and not outcome.disturbed
     }
     if len(costs) > 1:
-        figure, (ax,) = _grid(1, 1, 3.8, 7.5)
-        gains.cost_against_locality(
-            {name: designs[name] for name in costs}, costs, curve=comparison.locality, ax=ax
-        )
+        costed, curve = {name: designs[name] for name in costs}, comparison.locality
+        near = {name: costed[name] for name in ("sparse-riccati", "feedforward") if name in costed}
+        # A poor design would flatten the curve, so the others get a panel of their own.
+        panels = [(near, curve)] * bool(curve) + [(costed, ())] * (not curve or len(costed) > len(near))
+        figure, axes = _grid(1, len(panels), 3.8, 5.0 + 2.5 * len(panels))
+        for (chosen, line), ax in zip(panels, axes, strict=True):
+            gains.cost_against_locality(chosen, costs, curve=line, ax=ax)
         caption = "Lower is cheaper, and further left is more local."
-        caption += " Along the line, each block reads at most the number of others shown." * bool(
-            comparison.locality
-        )
+        caption += " Along the line, each block reads at most that many of its neighbours." * bool(curve)
         yield Picture("locality", "Cost against locality", caption, figure)
     shown = [designs[name] for name in comparison.outcomes if name in designs]
     columns = len(shown) if len(shown) <= 4 else -(-len(shown) // 2)

@@ -143,7 +143,7 @@ class Structure(Frozen):
         return other
 
     def with_neighbors(self, problem: Problem) -> "Structure":
-        # The same blocks, which also read all their neighbours.
+        """The same blocks, which also read all their neighbours."""
         mask = self.mask | block_mask("neighbors", self._ties(), self.blocks.labels)
         return self if mask == self.mask else Structure(problem, blocks=self.blocks, mask=mask)
 

@@ -43,7 +43,8 @@ def synthesize(
         problem: the network, its dynamics and the cost.
         structure: blocks, mask and clusters; `Structure(problem)` by default.
         weights: how a certificate is split among the clusters: `free`, `neutral`, `strength`, or `Weights`.
-        method: the name of a method, or your own `AbstractMethod`.
+        method: a name, such as `sparse-riccati` for a local gain near the optimum, or your own
+            `AbstractMethod`.
         solver: `native`, `cvxpy`, `admm`, or a configured solver such as `NativeSolver(tolerance=1e-8)`.
         disturbance: B0 for the H2 designs and `polished`, as in `exact_cost`.
 

@@ -161,3 +161,11 @@ def test_bad_arguments_are_refused():
     ]:
         with pytest.raises(jaxrec.InputError, match=message):
             call()
+
+
+def test_rates_far_apart_are_followed_to_a_tight_proof(sparse):
+    problem = jaxrec.Problem(nx.to_numpy_array(nx.barabasi_albert_graph(60, 1, seed=0)) * 1000)
+    K, z = 0.1 * np.eye(60), np.random.default_rng(0).normal(size=60)
+    proof = Prover(problem, z[:, None]).prove(jaxrec.Controller.from_gain(problem, K), trace=False).from_start
+    S, P = truth(problem, K)
+    assert proof.converged and 1 <= proof.ratio / (z @ S @ z / (z @ P @ z)) < 1.002

@@ -15,6 +15,7 @@ from matplotlib.image import imread
 
 import jaxrec
 from jaxrec import plot
+from jaxrec.analysis.optimality.proof import UNPROVED
 from jaxrec.model.cost import TERMS
 from jaxrec.report.comparison_page import comparison_page
 from jaxrec.report.sweep_page import sweep_page
@@ -66,9 +67,13 @@ def test_the_report_is_whole_escaped_and_right(comparison):
     assert f"costs at most {outcome.bound:.5g}" in text
 
 
-def test_a_design_without_a_certificate_is_not_said_to_have_one(comparison):
-    page = comparison_page(dataclasses.replace(comparison, outcomes=comparison.references), "")
-    assert (page.findings[-1].figure, page.findings[-1].alarming) == ("none", True)
+def test_a_design_without_a_proof_is_not_said_to_have_one(comparison):
+    idle = comparison.references["feedforward"]
+    for proof, expected in ((idle.proof, ("within", False)), (UNPROVED, ("none", True))):
+        outcomes = {"feedforward": dataclasses.replace(idle, proof=proof)}
+        finding = comparison_page(dataclasses.replace(comparison, outcomes=outcomes), "").findings[-1]
+        assert (finding.figure.split()[0], finding.alarming) == expected
+        assert "its certificate" not in finding.text
 
 
 def test_ids_stay_text_in_csv_and_as_typed_in_the_summary(comparison, tmp_path):

@@ -71,7 +71,7 @@ def test_a_structure_depends_on_edges_and_groups_alone():
         ({"clusters": [["a", "a"]]}, "each once"),
         ({"clusters": ["a", "b"]}, "must list"),
         ({"clusters": "cliques"}, "one of edges"),
-        ({"mask": "all"}, "neighbors or own"),
+        ({"mask": "all"}, "neighbors, own, two-hop"),
         ({"mask": [("a", "b", "c")]}, "pair"),
     ],
 )

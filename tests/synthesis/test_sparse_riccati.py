@@ -169,6 +169,7 @@ def test_what_cannot_fit_is_refused_at_once(monkeypatch):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:The paper assumes")
 @pytest.mark.parametrize(
     ("problem", "name", "point"),
     [

@@ -14,9 +14,10 @@ import numpy as np
 from jaxrec.analysis.optimality.dominance import Ceiling
 from jaxrec.analysis.optimality.loops import Loop
 from jaxrec.analysis.optimality.shifted import Shifted
+from jaxrec.linalg.krylov import spread_shift
 
-_MOST_SHIFTS = 300
-# The error that is allowed in all is shared as if among this many solves.
+_MOST_SHIFTS, _GOOD_STEP = 300, 0.2
+# The error that is allowed in all is shared among this many solves, and later ones get ever less.
 _SOLVES = 8
 
 
@@ -79,14 +80,19 @@ class Passes:
         path = Path(start, start, np.zeros(start.shape[1]))
         for shift, push in zip(shifts, inputs, strict=True):
             self._step(path, shift, push, tolerance)
+        before = np.inf
         while to_the_end and len(path.shifts) < _MOST_SHIFTS:
-            if not self.ceiling.cost(path.rest).sum() > 4 * tolerance**2:
+            if not (left := self.ceiling.cost(path.rest).sum()) > 4 * tolerance**2:
                 break
-            self._step(path, self._rate(path.rest), 0.0, tolerance)
+            # Where rates lie far apart their mean damps none of them, so shifts then go through the range.
+            spread = spread_shift(self.ceiling.slowest, self.ceiling.fastest, len(path.shifts))
+            self._step(path, self._rate(path.rest) if left < _GOOD_STEP * before else spread, 0.0, tolerance)
+            before = left
         return path
 
     def _step(self, path: Path, shift: float, push: np.ndarray | float, tolerance: float) -> None:
-        y = self._ahead.solve(shift, path.rest + push, tolerance / _SOLVES)
+        share = _SOLVES * max(1, len(path.shifts) / _SOLVES) ** 2
+        y = self._ahead.solve(shift, path.rest + push, tolerance / share)
         # The start for which y is exact.
         solved = shift * y - self.loop.F @ y - push
         path.error += np.sqrt(self.ceiling.cost(solved - path.rest))

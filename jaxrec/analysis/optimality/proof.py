@@ -43,6 +43,9 @@ class Optimality:
         ratio: its cost is at most this times that of the best policy of all; infinite with no proof.
         failure_probability: the chance, over the random probes, that `ratio` is wrong; 0 if none were used.
         converged: false if a refinement stopped short. The ratio then holds, but may be loose.
+
+    Example:
+        print(jaxrec.optimality(problem, design.controller).ratio)
     """
 
     stable: bool

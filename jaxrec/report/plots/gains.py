@@ -75,7 +75,7 @@ def cost_against_locality(
     Args:
         designs: by name.
         costs: under the same names, as from `exact_cost`. That of `riccati`, if given, is the unit.
-        curve: a comparison's `locality`, drawn as a line. Bounds far above it are then left out.
+        curve: a comparison's `locality`, drawn as a line.
         ax: the axes to draw on; by default those of a new figure.
 
     Example:
@@ -91,13 +91,9 @@ def cost_against_locality(
         ax, "agents that a recommendation reads, on average", "cost" + " ÷ riccati's" * ("riccati" in costs)
     )
     reads = {name: design.controller.agents_read() for name, design in designs.items()}
-    highest = np.inf
     if curve:
         _draw_curve(ax, curve, unit)
-        shown = [*(cost for *_, cost in curve), *map(float, costs.values())]
-        highest = 2 * max(shown) - min(shown)
-    bounds = {name: d.bound for name, d in designs.items() if d.bound is not None and d.bound <= highest}
-    for name in designs:
+    for name, design in designs.items():
         style, cost = design_style(name, list(designs), linestyle="none"), float(costs[name]) / unit
         ax.plot(
             reads[name],
@@ -109,8 +105,8 @@ def cost_against_locality(
             label=plain(name),
             zorder=3,
         )
-        if name in bounds:
-            ends = [cost, float(bounds[name]) / unit]
+        if design.bound is not None:
+            ends = [cost, float(design.bound) / unit]
             ax.plot(
                 [reads[name]] * 2,
                 ends,
@@ -120,7 +116,7 @@ def cost_against_locality(
                 markersize=12,
                 alpha=0.7,
             )
-    if bounds:
+    if any(design.bound is not None for design in designs.values()):
         ax.plot([], [], color="0.4", marker="_", linestyle="none", markersize=12, label="certified bound")
     logarithmic_if_wide(ax, "x")
     logarithmic_if_wide(ax, "y")
@@ -136,5 +132,5 @@ def _draw_curve(ax: Axes, curve: Sequence[tuple[int | None, float, float]], unit
     colour, (_, reads, costs) = design_style("sparse-riccati")["color"], zip(*curve, strict=True)
     ax.plot(reads, np.divide(costs, unit), color=colour, marker=".", label="sparse-riccati, by max_read")
     for limit, read, cost in curve:
-        label = {0: "itself", None: "all neighbours"}.get(limit, str(limit))
-        ax.annotate(label, (read, cost / unit), (3, 6), textcoords="offset points", size=7, color=colour)
+        label = {0: "itself", None: "all"}.get(limit, str(limit))
+        ax.annotate(label, (read, cost / unit), (4, 7), textcoords="offset points", size=8, color=colour)
