@@ -168,7 +168,9 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
     }
     if len(costs) > 1:
         costed, curve = {name: designs[name] for name in costs}, comparison.locality
-        near = {name: costed[name] for name in ("sparse-riccati", "feedforward") if name in costed}
+        near: dict[str, Any] = {
+            name: costed[name] for name in costed if name in ("sparse-riccati", "feedforward")
+        }
         # A poor design would flatten the curve, so the others get a panel of their own.
         panels = [(near, curve)] * bool(curve) + [(costed, ())] * (not curve or len(costed) > len(near))
         figure, axes = _grid(1, len(panels), 3.8, 5.0 + 2.5 * len(panels))
