@@ -20,6 +20,7 @@ import scipy.sparse
 
 from experiments.networks import COUPLING
 from experiments.timing import measure, peak_memory, print_environment, print_table
+from jaxrec.report.wording import at_most
 
 SIZES = [100_000, 1_000_000]
 PEER = os.environ.get("JAXREC_PEER", str(Path(__file__).with_name("projected_peer.py")))
@@ -91,7 +92,7 @@ def main() -> None:
                 f"{agents:,}",
                 *(f"{row[part]:.3g} s" for part in ("peer", "gain", "design", "run")),
                 f"{row['design memory'] / 1e9:.1f}, {row['memory'] / 1e9:.1f} GB",
-                f"{row['ratio']:.4f}",
+                at_most(row["ratio"]),
             ]
             for agents, row in found.items()
         ],

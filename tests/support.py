@@ -48,11 +48,13 @@ def reference_problem(name):
     )
 
 
-def real_network(file, **keys):
+def real_network(file, coupling=None, **keys):
     """The scenario for a file of $JAXREC_DATA, with these keys of [network]."""
     if "JAXREC_DATA" not in os.environ:
         pytest.skip("JAXREC_DATA does not name the folder of real networks")
     overrides = {f"network.{name}": value for name, value in keys.items()}
+    if coupling is not None:
+        overrides["model.coupling"] = coupling.tolist()
     return jaxrec.read_scenario(Path(os.environ["JAXREC_DATA"]) / file, overrides)
 
 

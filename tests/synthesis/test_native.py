@@ -1,6 +1,4 @@
-import os
 from functools import cache
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -17,6 +15,7 @@ from tests.support import (
     assert_close,
     cost_matrix,
     printed,
+    real_network,
     unequal_problem,
 )
 
@@ -27,14 +26,8 @@ def scenario(name):
         return jaxrec.read_scenario(name)
     if name == "general":
         return jaxrec.read_scenario(REFERENCE / "general" / "scenario.toml")
-    if "JAXREC_DATA" not in os.environ:
-        pytest.skip("JAXREC_DATA does not name the folder of real networks")
-    overrides = {
-        "network.arrow": "influences",
-        "network.normalize": "rows" if name.endswith("rows") else "none",
-        "model.coupling": SYMMETRIC_COUPLING.tolist(),
-    }
-    return jaxrec.read_scenario(Path(os.environ["JAXREC_DATA"]) / "congress.edgelist", overrides)
+    normalize = "rows" if name.endswith("rows") else "none"
+    return real_network("congress.edgelist", SYMMETRIC_COUPLING, arrow="influences", normalize=normalize)
 
 
 def assert_certified(problem, design, excitation=None):
