@@ -34,6 +34,7 @@ from .simulation.trajectory import Trajectory as Trajectory
 from .structure.structure import Structure as Structure
 from .structure.weights import Weights as Weights
 from .studies.comparison import compare as compare
+from .studies.families import random_networks as random_networks
 from .studies.scenario import Scenario as Scenario
 from .studies.sweep import sweep as sweep
 from .studies.tuning import Tuning as Tuning

@@ -2,14 +2,22 @@
 
 import contextlib
 import os
+from functools import cache
 from importlib.metadata import version
+from typing import Any
 
 import platformdirs
 
 
-def compile_quickly(*more_flags: str) -> None:
+@cache
+def quick_options() -> dict[str, Any]:
     """With jaxlib 0.10, the older CPU code generator compiles in about half the time. Later ones lack it."""
-    flags = ["--xla_cpu_use_fusion_emitters=false"] if version("jaxlib").startswith("0.10.") else []
+    return {"xla_cpu_use_fusion_emitters": False} if version("jaxlib").startswith("0.10.") else {}
+
+
+def compile_quickly(*more_flags: str) -> None:
+    """Those options, for all programs of this process."""
+    flags = [f"--{name}={str(value).lower()}" for name, value in quick_options().items()]
     os.environ.setdefault("XLA_FLAGS", " ".join([*flags, *more_flags]))
 
 
@@ -23,4 +31,3 @@ def keep_compiled_code() -> None:
         folder = platformdirs.user_cache_path("jaxrec", ensure_exists=True)
         if os.access(folder, os.W_OK):
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

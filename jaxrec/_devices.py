@@ -44,3 +44,8 @@ def from_first_process(tree: Any) -> Any:
     if jax.process_count() > 1:
         tree = multihost_utils.broadcast_one_to_all(tree)
     return jax.tree.map(np.asarray, tree)
+
+
+def least_of_all(value: float) -> float:
+    """The least of every process's value."""
+    return np.min(multihost_utils.process_allgather(np.float32(value))) if jax.process_count() > 1 else value

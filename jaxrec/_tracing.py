@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxrec.errors import InputError
 
@@ -20,7 +21,14 @@ def untraced_arrays(tree: T) -> T:
     """Host arrays as device arrays that may be cached, since no trace in progress captures them."""
     # Within a custom derivative rule, `ensure_compile_time_eval` would still give tracers.
     with jax.core.eval_context():
-        return jax.tree.map(jnp.asarray, tree)
+        return jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
+        )
+
+
+def with_namespace(tree: T) -> tuple[Any, T]:
+    """NumPy and the leaves as its arrays, which has nothing to compile; or if any is traced, `jax.numpy`."""
+    return (np, jax.tree.map(np.asarray, tree)) if is_concrete(tree) else (jnp, tree)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -5,7 +5,7 @@ Read them as `thresholds.NAME` where they are used, so that a test can move one 
 
 # Up to here the steps of an implicit simulation are factorized; beyond, they are solved by iteration.
 FACTORIZED_STEP_STATES = 128
-# Up to here SciPy solves a proof's dense equations sooner than JAX could compile them.
+# Up to here SciPy solves a proof's dense equations, or a linear loop, sooner than JAX could compile them.
 UNCOMPILED_STATES = 140
 # Beyond this the paper's SDPs, as printed, are slow.
 PAPER_SDP_STATES = 150
@@ -24,3 +24,5 @@ CLARABEL_CONE = 30
 LARGEST_CONE = 1000
 # Beyond this many edges, a comparison drops its compiled programs after each step.
 KEPT_PROGRAM_EDGES = 2_000_000
+# A program with no array larger than this is first compiled without optimization.
+UNOPTIMIZED_ENTRIES = 200_000

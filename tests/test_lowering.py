@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrec
-from jaxrec.studies.sweep import compiled_chunk
+from jaxrec.studies.sweep_chunks import over_points
 from jaxrec.studies.sweep_grid import Grid
 from jaxrec.studies.sweep_program import PointProgram
 from jaxrec.studies.tuning import adam
@@ -57,4 +57,4 @@ def test_a_tuning_step(scenario):
 def test_a_chunk_of_a_sweep(scenario):
     values = {"cost.polarization": np.linspace(0, 1, 2 * jax.device_count())}
     program = PointProgram(scenario, Grid(scenario.problem, values), (METHODS["riccati"],), trajectories=True)
-    assert_lowers_for_cuda(compiled_chunk(program, 2), values)
+    assert_lowers_for_cuda(over_points(program, 2), (values,))

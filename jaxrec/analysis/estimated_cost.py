@@ -29,6 +29,7 @@ from jaxrec.model import arguments
 from jaxrec.model.controller import Controller, check_controller
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem, check_problem
+from jaxrec.programs.shared import shared
 
 PROBES = 16
 _MAX_STEP_DIGITS = 3
@@ -102,7 +103,7 @@ def estimate_cost(
     return estimate
 
 
-@eqx.filter_jit
+@shared
 def probe_cost(
     problem: Problem,
     gain: Matrix,

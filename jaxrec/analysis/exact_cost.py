@@ -2,14 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.analysis.disturbance import excitation_of
+from jaxrec.analysis.optimality.dense import checked_cost
+from jaxrec.analysis.optimality.loops import Parts
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.lyapunov import lyapunov
@@ -19,6 +21,7 @@ from jaxrec.model.controller import Controller, check_controller, closed_plant
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem, check_problem
+from jaxrec.programs.shared import is_plain_call, shared
 
 # How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
 _DENSE_COPIES = 16
@@ -43,12 +46,12 @@ def exact_cost(
     check_problem(problem)
     check_controller(problem, controller)
     require_dense(problem, "The exact cost", "Use jaxrec.estimate_cost, or the design's bound.")
-    if (
-        disturbance is None
-        and problem.states > thresholds.DENSE_STATES
-        and is_concrete(problem, controller)
-        and is_separable(problem)
-    ):
+    plain = disturbance is None and is_concrete(problem, controller)
+    if plain and is_plain_call() and problem.states <= thresholds.UNCOMPILED_STATES:
+        cost = sum(map(checked_cost, Parts(problem).loops(controller)))
+        if np.isfinite(cost):
+            return untraced_arrays(np.array(cost))
+    if plain and problem.states > thresholds.DENSE_STATES and is_separable(problem):
         gains, mixing = _gain_by_modes(problem, controller)
         if mixing < _UNMIXED:
             return _modal_cost(problem, gains)
@@ -96,7 +99,7 @@ def gain_cost(
     return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)
 
 
-@eqx.filter_jit
+@shared
 def _gain_by_modes(
     problem: Problem, controller: Controller
 ) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
@@ -108,17 +111,17 @@ def _gain_by_modes(
     return tiles[own, own], sizes.at[own, own].set(0).max() / (1 + sizes.max())
 
 
-@eqx.filter_jit
+@shared
 def _modal_cost(problem: Problem, gains: Float[Array, "m n n"]) -> Array:
     return map_modes(gain_cost, problem, gains).sum()
 
 
-@eqx.filter_jit
+@shared
 def _exact_cost(problem: Problem, controller: Controller, excitation: Matrix | None) -> Array:
     return gain_cost(problem, closed_plant(problem, controller).dense_gain(), excitation)
 
 
-@eqx.filter_jit
+@shared
 def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Array:
     closed = closed_plant(problem, controller)
     plant, F, K = closed.plant, closed.dense(), closed.dense_gain()

@@ -1,12 +1,12 @@
 """Whether a closed loop can be shown to be stable."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.analysis.optimality.dominance import BALANCING_STEPS, INERTIA, is_dominant
 from jaxrec.analysis.optimality.loops import Parts
 from jaxrec.linalg.batched import product
@@ -16,16 +16,18 @@ from jaxrec.linalg.pattern import on_device
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import is_plain_call, shared
 
 _WEIGHT_ACCURACY = 1e-9
 
 
 def is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
     """Whether A − B K can be shown to be Hurwitz: on large networks, by diagonal dominance or not at all."""
-    if problem.states > thresholds.EXACT_STATES and is_concrete(problem, gain):
+    if is_plain_call() and is_concrete(problem, gain):
         # The proof of optimality has the same tests, and needs neither compiling nor tiles.
-        loops = Parts(problem).loops(Controller(gain, jnp.zeros(problem.states), problem.reduced().cross))
-        return jnp.array(all(map(is_dominant, loops)))
+        loops = Parts(problem).loops(Controller(gain, np.zeros(problem.states), problem.reduced().cross))  # type: ignore[arg-type]
+        if (dominant := all(map(is_dominant, loops))) or problem.states > thresholds.EXACT_STATES:
+            return untraced_arrays(np.array(dominant))
     return _is_stable(problem, gain)
 
 
@@ -45,7 +47,7 @@ def row_growth(matrix: Matrix) -> Float[Array, "n m"]:
     return jax.tree.map(jnp.abs, matrix) @ jnp.ones_like(own) - jnp.abs(own) + own
 
 
-@eqx.filter_jit
+@shared
 def _is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
     problem, gain = jax.lax.stop_gradient((problem, gain))
     F = closed_matrix(problem, gain)

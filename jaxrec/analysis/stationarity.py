@@ -16,6 +16,7 @@ from jaxrec import thresholds
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import on_device
+from jaxrec.model.network import ties_of
 from jaxrec.model.plant import Plant
 
 Pair = Float[Array, "2 n m"]
@@ -74,9 +75,9 @@ def _together(plant: Plant, rhs: Pair) -> Pair:
 
 def _hessian_diagonal(plant: Plant) -> Float[Array, "n m"]:
     network, effort = plant.dynamics.network, plant.push_cost.diagonal()
-    from_followers = network.weights[:, None] ** 2 * effort[on_device(network.edges.rows)]
+    from_followers = ties_of(network).values ** 2 * effort[on_device(network.edges.ends[0])]
     own = plant.Q.diagonal() + effort * plant.drift_diagonal() ** 2
-    return own + jax.ops.segment_sum(from_followers, on_device(network.edges.cols), network.size)
+    return own + jax.ops.segment_sum(from_followers, on_device(network.edges.ends[1]), network.size)
 
 
 def _adjoint(plant: Plant, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:

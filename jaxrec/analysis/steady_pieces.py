@@ -98,7 +98,7 @@ def row_pieces(problem: Problem) -> list[RowPieces]:
 
 def cluster_pieces(problem: Problem, cover: Structure, weights: Weights) -> list[ClusterPieces]:
     layout, m = layout_of(cover), problem.topics
-    tiles, linear = jnp.zeros((len(layout.pattern), m, m)), jnp.zeros((problem.network.size, m))
+    tiles, linear = jnp.zeros((layout.pattern.capacity, m, m)), jnp.zeros((problem.network.size, m))
     for (_, agents), rows in zip(_row_batches(problem), row_pieces(problem), strict=True):
         places = on_device(layout.pattern.locate(agents[:, :, None], agents[:, None, :]))
         tiles = tiles.at[places].add(cut_tiles(rows.hessian, m), mode="drop")

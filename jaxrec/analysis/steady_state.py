@@ -1,6 +1,5 @@
 """The optimal steady state, and the offset that makes any gain settle there."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -14,6 +13,7 @@ from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller, closed_plant
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 
 
 def steady_state(problem: Problem) -> Float[Array, "n m"]:
@@ -33,13 +33,13 @@ def _steady_state(problem: Problem) -> Float[Array, "n m"]:
     return _optimum(problem, problem.dynamics.equilibrium())
 
 
-@eqx.filter_jit
+@shared
 def _optimum(problem: Problem, uncontrolled: Float[Array, "n m"]) -> Float[Array, "n m"]:
     plant = problem.reduced()
     return solve_stationarity(plant, jnp.stack([plant.deviation * uncontrolled, -plant.d]))[0]
 
 
-@eqx.filter_jit
+@shared
 def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n m"]) -> Controller:
     """The controller with this gain whose equilibrium is `target`: B k = d + (A − B K) z."""
     plant = problem.reduced()
@@ -56,7 +56,7 @@ def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[A
     return _equilibrium(problem, controller)
 
 
-@eqx.filter_jit
+@shared
 def _equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
     closed, rhs = _system(problem, controller)
     if problem.states <= thresholds.DENSE_STATES:
@@ -64,7 +64,7 @@ def _equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"
     return solve_sparse(lambda z: closed @ z, rhs, closed.diagonal())
 
 
-@eqx.filter_jit
+@shared
 def _settles_at(problem: Problem, controller: Controller, opinions: Array) -> Bool[Array, ""]:
     closed, rhs = _system(problem, controller)
     residual, size = (jnp.linalg.norm(part / closed.diagonal()) for part in (closed @ opinions - rhs, rhs))

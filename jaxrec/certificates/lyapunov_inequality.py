@@ -6,7 +6,6 @@ The check starts from the gain that is really applied, and shares no formula wit
 import abc
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -20,6 +19,7 @@ from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.weights import Weights, weight_arrays, weights_from_arrays
 
@@ -66,7 +66,7 @@ class AbstractLyapunovCertificate(AbstractCertificate):
     def check(self, problem: Problem, controller: Controller) -> tuple[Bool[Array, ""], Float[Array, ""]]:
         return self.check_gain(problem, controller.feedback)
 
-    @eqx.filter_jit
+    @shared
     def check_gain(self, problem: Problem, gain: Matrix, margin: float = MARGIN) -> tuple[Array, Array]:
         if self.layout is None or problem.states <= thresholds.DENSE_STATES:
             return self.check_whole(problem, gain, margin)

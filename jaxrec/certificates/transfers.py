@@ -14,7 +14,7 @@ def flatten_transfers(transfers: Batches, structure: Structure, topics: int) -> 
     """Each cluster's matrix, row by row and unpadded, one after another."""
     flat = np.empty(transfer_count(structure, topics), transfers[0].dtype)
     for batch, (real, places) in zip(transfers, _places(structure, topics), strict=True):
-        flat[places] = np.asarray(batch)[real]
+        flat[places] = np.asarray(batch)[: len(real)][real]
     return flat
 
 

@@ -1,6 +1,7 @@
 """The entry point. Commands import their heavy parts only when they run, so that `--help` is instant."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -13,6 +14,7 @@ from jaxrec.errors import InputError, JaxrecError
 
 _COMMANDS = (run, tune, sweep, inspect, init, verify)
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,6 +26,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     compile_quickly()
     keep_compiled_code()
+    # Importing and tracing make millions of objects that last, and searching them takes a tenth of a run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         return options.execute(options)
     except JaxrecError as error:

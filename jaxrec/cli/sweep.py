@@ -5,6 +5,7 @@ import math
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
+from jaxrec.cli.ensemble import add_ensemble_options, check_ensemble_options, with_ensemble
 from jaxrec.cli.machines import add_machine_options, join_machines
 from jaxrec.cli.options import add_scenario_options, user_path
 from jaxrec.cli.study import read_source, title_of
@@ -22,7 +23,7 @@ _MOST_VALUES = 10**8
 def register(commands: Any) -> None:
     parser = commands.add_parser(
         "sweep",
-        help="design and simulate over a grid of values, and write sweep.csv and a report",
+        help="design and simulate over a grid of values or many graphs, and write sweep.csv and a report",
         description="Design and simulate afresh at every combination of the values given. Repeat an "
         "interrupted command to resume it.",
         epilog="Exit status: 0 if any point converged, 1 if none did, 2 for bad input.",
@@ -33,13 +34,14 @@ def register(commands: Any) -> None:
         "--vary",
         metavar="KEY=VALUES",
         action="append",
-        required=True,
+        default=[],
         help="such as cost.polarization=0:2:1000 (start:stop:count), cost.effort=1,2,5, or "
         "model.initial=starts.npy (a stack of arrays); repeat for a grid",
     )
     add("--methods", metavar="METHOD", nargs="+", help="default: the scenario's")
     add("--trajectories", action="store_true", help="also save every trajectory, in opinions.npy")
     add("--chunk", metavar="N", type=int, help="the points computed between saves")
+    add_ensemble_options(parser)
     add_machine_options(parser)
     parser.set_defaults(execute=execute)
 
@@ -48,6 +50,7 @@ def execute(options: argparse.Namespace) -> int:
     from jaxrec.cli.progress import Reporter, interruptibly
 
     values = _grid(options.vary)
+    check_ensemble_options(options, values)
     saves = join_machines(options)
     with Reporter() as reporter:
         reporter.step(f"Reading {options.source}")
@@ -84,6 +87,7 @@ def _sweep(
 ) -> "pd.DataFrame":
     from jaxrec.studies.sweep import sweep
 
+    values = with_ensemble(values, scenario, options, reporter)
     reporter.step("Compiling")
     return sweep(
         scenario,
@@ -104,8 +108,11 @@ def _grid(specifications: list[str]) -> dict[str, Any]:
         key = standard_key(key)
         if key in grid:
             raise InputError(f"--vary names {key} twice. Give all its values at once.")
+        if key == "network":
+            raise InputError("--vary takes numbers. Give graphs with --networks FILE ..., or with --family.")
         try:
-            grid[key] = _values(text)
+            named = key == "network.blocks" and not text[:1].isdigit()
+            grid[key] = text if named else _values(text)
         except (OSError, ValueError, EOFError) as error:
             raise InputError(
                 f"--vary {specification} cannot be read ({error}). Write KEY=START:STOP:COUNT, as in "

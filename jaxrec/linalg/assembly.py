@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrec.linalg.pattern import Pattern
+from jaxrec.programs.padding import padded_size, resized
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _RUN = 4
@@ -36,13 +37,15 @@ class Assembly(eqx.Module):
         pattern = Pattern(size, rows[real], cols[real])
         lengths = np.bincount(pattern.rows, minlength=size)
         runs = -(-lengths // _RUN)
+        total = padded_size(int(runs.sum()))
         rank = np.arange(len(pattern)) - (np.cumsum(lengths) - lengths)[pattern.rows]
-        place = rank % _RUN * runs.sum() + (np.cumsum(runs) - runs)[pattern.rows] + rank // _RUN
-        columns = np.zeros(_RUN * runs.sum(), np.int32)
+        place = rank % _RUN * total + (np.cumsum(runs) - runs)[pattern.rows] + rank // _RUN
+        columns = np.zeros(_RUN * total, np.int32)
         columns[place] = pattern.cols
         place = np.append(place, len(columns)).astype(np.int32)
         self.places = tuple(place[pattern.locate(*pair)] for pair in pairs)
-        self.rows, self.columns = np.repeat(np.arange(size, dtype=np.int32), runs), columns.reshape(_RUN, -1)
+        self.rows = resized(np.repeat(np.arange(size, dtype=np.int32), runs), total, size - 1)
+        self.columns = columns.reshape(_RUN, -1)
 
     def operator(self, parts: Sequence[Float[Array, "parts count count"]]) -> Callable[[Array], Array]:
         """Multiplication by the sum of these parts."""

@@ -13,6 +13,7 @@ from jaxrec.errors import AssumptionError, ConvergenceError
 from jaxrec.linalg import _doubling as doubling
 from jaxrec.linalg._doubling import Scalar, Square
 from jaxrec.linalg.dense import invert
+from jaxrec.programs.room import make_room
 
 _MAX_PASSES = 4
 
@@ -38,6 +39,7 @@ def lyapunov(A: Float[ArrayLike, "n n"], M: Float[ArrayLike, "n n"]) -> Float[Ar
     A, M = doubling.as_matrices(A=A, M=M)
     doubling.require_shape("A", A, (len(A), len(A)), "to be square")
     doubling.require_shape("M", M, (len(A), len(A)), "like A")
+    make_room()
     S = _solve(A, M)
     if is_concrete(S) and np.isnan(S).any():
         _explain_failure(np.asarray(A), np.asarray(M))

@@ -16,18 +16,18 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.batched import product
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import join_tiles
 from jaxrec.linalg.triangles import Wedges
+from jaxrec.programs.padding import padded_size, resized
 
 _WIDTHS = (8, 32, 128)
 # A dense product does about this many multiplications in the time that one number is fetched.
 _DENSE_ADVANTAGE = 40
 # Less work than this is not worth the search for better cells.
 _LITTLE_WORK = 3e6
-_SMALLEST_PIECE = 2**16
+_SMALLEST_PIECE, _FEWEST_TRIANGLES = 2**16, 64
 
 
 class Tiles(NamedTuple):
@@ -105,7 +105,7 @@ class Places(eqx.Module):
         """The matrices with these entries, and `vacancy` on the diagonal where a cell has no node."""
         (cells, width), links, (batch, m) = graph.vacant.shape, len(graph.first), values.shape[1:3]
         flat = jnp.zeros(((cells + 2 * links * self.linked) * width**2, *values.shape[1:]), values.dtype)
-        flat = flat.at[self.index].set(self._turned(graph, values), unique_indices=True)
+        flat = flat.at[self.index].set(self._turned(graph, values), mode="drop")
         tiles = join_tiles(jnp.moveaxis(flat.reshape(-1, width, width, batch, m, m), 3, 1))
         own = tiles[:cells] + vacancy * jnp.repeat(graph.vacant, m, 1)[:, None, None] * jnp.eye(width * m)
         return Tiles(own, *jnp.split(tiles[cells:], 2)) if self.linked else Tiles(own)
@@ -115,7 +115,7 @@ class Places(eqx.Module):
         (_, batch, d, _), width = tiles.own.shape, graph.vacant.shape[1]
         grid = jnp.concatenate(tiles).reshape(-1, batch, width, d // width, width, d // width)
         flat = grid.transpose(0, 2, 4, 1, 3, 5).reshape(-1, batch, d // width, d // width)
-        return self._turned(graph, flat[self.index])
+        return self._turned(graph, flat.at[self.index].get(mode="fill", fill_value=0))
 
     def _turned(self, graph: CellGraph, values: Array) -> Array:
         cells, width = graph.vacant.shape
@@ -159,23 +159,23 @@ class Cells:
         return (self.numbers(states) + 3 * self.triangles * d**2) * (1 + d / _DENSE_ADVANTAGE)
 
     def graph(self) -> CellGraph:
-        cells, links = _padded_size(self.count + 1), _padded_size(self._links.nnz + 1)
+        cells, links = padded_size(self.count + 1), padded_size(self._links.nnz + 1)
         first = np.repeat(np.arange(self.count, dtype=np.int32), np.diff(self._links.indptr))
         ends = [_padded(end, links, cells - 1) for end in (first, self._links.indices)]
         triangles = self._wedges.triangles()
         # A piece's intermediate tiles take about as much memory as a matrix.
         piece = max(links // 2, _SMALLEST_PIECE // self.width**2)
-        total = _padded_size(triangles.shape[1] + 1)
+        total = padded_size(triangles.shape[1] + 1, _FEWEST_TRIANGLES // self.width**2)
         pieces = -(-total // piece)
         triangles = _padded(triangles, pieces * -(-total // pieces), links - 1).reshape(3, pieces, -1)
         vacant = np.ones((cells, self.width), bool)
         vacant[self._cell, self._place] = False
         arrays: Any = *ends, triangles.swapaxes(0, 1), vacant
-        return CellGraph(*untraced_arrays(arrays))
+        return CellGraph(*arrays)
 
     def places(self, pattern: Pattern) -> Places:
         """The pattern must lie within those that the cells were made for, or their transposes."""
-        cells, links = _padded_size(self.count + 1), _padded_size(self._links.nnz + 1)
+        cells, links = padded_size(self.count + 1), padded_size(self._links.nnz + 1)
         a, b = self._cell[pattern.rows], self._cell[pattern.cols]
         tile, apart = a.astype(np.int64), np.flatnonzero(a != b)
         if len(apart):
@@ -186,8 +186,9 @@ class Cells:
         if self.width > 1:
             row, col = self._place[pattern.rows], self._place[pattern.cols]
             tile = tile * self.width**2 + np.where(a > b, col * self.width + row, row * self.width + col)
-        small = (cells + 2 * links) * self.width**2 < 2**31
-        return Places(untraced_arrays(tile.astype(np.int32) if small else tile), linked=bool(len(apart)))
+        beyond = (cells + 2 * links) * self.width**2
+        index = resized(tile.astype(np.int32) if beyond < 2**31 else tile, pattern.capacity, beyond)
+        return Places(index, linked=bool(len(apart)))
 
 
 def cheapest_cells(mask: Pattern, other: Pattern, states: int) -> Cells:
@@ -213,12 +214,6 @@ def _neighbors_together(mask: Pattern) -> np.ndarray:
 
 def _rows(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _padded_size(count: int) -> int:
-    """Powers of two while the arithmetic is negligible, and then eight sizes to each doubling."""
-    step = 2 ** max((count - 1).bit_length() - 4 * (count > 1024), 2)
-    return -(-count // step) * step
 
 
 def _padded(index: np.ndarray, size: int, fill: int) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""Sparsity patterns: host data that decides shapes, and so keys compiled programs."""
+"""Sparsity patterns: host data that says where a matrix may have entries."""
 
-import hashlib
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -10,27 +9,14 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Int
 
+from jaxrec._tracing import is_concrete
+from jaxrec.programs.frozen import Frozen, planned
+from jaxrec.programs.padding import padded_size, resized
 
-class Frozen:
-    """Host data that compares by content, cheaply, so that it can be a static field of any size."""
-
-    def __init__(self, *content: Any) -> None:
-        digest = hashlib.blake2b(type(self).__name__.encode(), digest_size=16)
-        for part in content:
-            if isinstance(part, Frozen):
-                digest.update(part.digest)
-            elif isinstance(part, np.ndarray) and part.dtype != object:
-                digest.update(repr((part.shape, part.dtype.str)).encode())
-                digest.update(np.ascontiguousarray(part).data)
-            else:
-                digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
-        self.digest: bytes = digest.digest()
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self.digest == other.digest
+# A small pattern has room for this many entries a row, so that all sparse graphs on its nodes share a size.
+_ROOM_IN_A_ROW, _MOST_SPARE_ROOM = 16, 1024
+# Sorting this many keys is quicker than making SciPy's matrices.
+_SORTED_AT_ONCE = 10_000
 
 
 class Pattern(Frozen):
@@ -48,10 +34,14 @@ class Pattern(Frozen):
 
     @classmethod
     def of(cls, matrix: scipy.sparse.sparray) -> "Pattern":
+        if matrix.format == "csr":
+            rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+            return cls(matrix.shape[0], rows, matrix.indices)
         entries = matrix.tocoo(copy=False)
         return cls(matrix.shape[0], entries.row, entries.col)
 
     @classmethod
+    @lru_cache(maxsize=2)
     def identity(cls, size: int) -> "Pattern":
         return cls(size, np.arange(size), np.arange(size))
 
@@ -63,6 +53,11 @@ class Pattern(Frozen):
 
     def __or__(self, other: "Pattern") -> "Pattern":
         return self if other == self else _union(self, other)
+
+    def transposed(self) -> "Pattern":
+        if len(self) < _SORTED_AT_ONCE:
+            return Pattern(self.size, self.cols, self.rows)
+        return Pattern.of(self.matrix(np.ones(len(self), bool)).T.tocsr())
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -85,6 +80,29 @@ class Pattern(Frozen):
     def is_identity(self) -> bool:
         return len(self) == self.size and np.array_equal(self.rows, self.cols)
 
+    @cached_property
+    def capacity(self) -> int:
+        """How many entries a matrix on it stores: its own, and then zeros."""
+        if self.is_identity:
+            return self.size
+        least = min(_ROOM_IN_A_ROW * self.size, _MOST_SPARE_ROOM)
+        return min(padded_size(len(self), least), self.size**2)
+
+    @property
+    def ends(self) -> tuple[Any, Any]:
+        """The row and the column of each stored entry. Padding stands in the last place of the diagonal."""
+        return _ends(self)  # type: ignore[return-value]
+
+    @property
+    def filled(self) -> np.ndarray:
+        """For each stored entry, whether it is no padding."""
+        return np.arange(self.capacity) < len(self)
+
+    @property
+    def on_diagonal(self) -> np.ndarray:
+        """For each stored entry, whether it is on the diagonal and no padding."""
+        return resized(self.rows == self.cols, self.capacity)
+
     def indicator(self) -> scipy.sparse.csr_array:
         """The pattern as a matrix of ones."""
         return self.matrix(np.ones(len(self)))
@@ -99,8 +117,15 @@ def _keys(size: int, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
     return np.add(keys, cols, out=keys, casting="unsafe")
 
 
-@lru_cache(maxsize=8)
+@planned
+def _ends(pattern: Pattern) -> tuple[np.ndarray, ...]:
+    return tuple(resized(end, pattern.capacity, pattern.size - 1) for end in (pattern.rows, pattern.cols))
+
+
+@planned
 def _union(first: Pattern, second: Pattern) -> Pattern:
+    if len(first) + len(second) < _SORTED_AT_ONCE:
+        return Pattern(first.size, np.append(first.rows, second.rows), np.append(first.cols, second.cols))
     return Pattern.of(first.matrix(np.ones(len(first), bool)) + second.matrix(np.ones(len(second), bool)))
 
 
@@ -110,9 +135,9 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
 
 
-def on_device(index: np.ndarray) -> Int[Array, "..."]:
+def on_device(index: Any) -> Int[Array, "..."]:
     """An index array that the compiler treats as data: folding large constants takes it seconds."""
-    return jax.lax.optimization_barrier(jnp.asarray(index))
+    return jax.lax.optimization_barrier(jnp.asarray(index)) if is_concrete(index) else index
 
 
 def take(values: Array, index: Array | np.ndarray, fill: float = 0.0) -> Array:

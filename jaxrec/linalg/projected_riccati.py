@@ -6,11 +6,12 @@ takes over where they do not, as with large weights. Nothing guarantees a soluti
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree import map as each
 from jaxtyping import Array, Float, Int
 
@@ -18,6 +19,7 @@ from jaxrec._tracing import is_concrete
 from jaxrec.linalg.batched import diagonal, diagonal_matrix, sym
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.masked import CellGraph, Tiles
+from jaxrec.programs.shared import shared
 
 Part = Float[Array, "tiles batch d d"]
 
@@ -117,16 +119,17 @@ def solve_projected(equation: ProjectedRiccati, tolerance: float, stabilizing: S
         stabilizing: None or zero if A is stable. Otherwise a P under which it is: Newton's method then starts
             there, since sweeps may lead it to a solution that does not stabilize.
     """
-    fixed, stabilizing = jax.lax.stop_gradient((equation, stabilizing))
-    goal = jnp.asarray(tolerance)
+    fixed, goal = equation, np.asarray(tolerance, equation.A.own.dtype)
+    if not is_concrete(equation, stabilizing):
+        fixed, stabilizing = jax.lax.stop_gradient((equation, stabilizing))
     found = _sweep(fixed, goal, stabilizing)
-    if not is_concrete(found) or not found.error <= tolerance:
+    if not is_concrete(found) or not float(found.error) <= tolerance:
         found = _newton(fixed, goal, found)
     return found if is_concrete(equation, found) else found._replace(P=_with_derivatives(equation, found.P))
 
 
-@jax.jit
-def _sweep(equation: ProjectedRiccati, tolerance: Array, stabilizing: Symmetric | None) -> Iterate:
+@shared
+def _sweep(equation: ProjectedRiccati, tolerance: Any, stabilizing: Symmetric | None) -> Iterate:
     def unfinished(state: tuple[Iterate, Array, Array]) -> Array:
         (_, error, steps), _, allowed = state
         return (steps == 0) | ((error > tolerance) & (error <= allowed) & jnp.isfinite(error))
@@ -149,8 +152,8 @@ def _sweep(equation: ProjectedRiccati, tolerance: Array, stabilizing: Symmetric 
     return Iterate(_either(helped, P, start), jnp.where(helped, error, jnp.inf), steps)
 
 
-@jax.jit
-def _newton(equation: ProjectedRiccati, tolerance: Array, start: Iterate) -> Iterate:
+@shared
+def _newton(equation: ProjectedRiccati, tolerance: Any, start: Iterate) -> Iterate:
     def step(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         (P, _, steps), _ = state
         residual, rates = equation.residual(P), equation.rates(P)

@@ -15,6 +15,7 @@ from jaxrec.linalg import _riccati_checks as checks
 from jaxrec.linalg._doubling import Scalar, Square, symmetric_part
 from jaxrec.linalg.dense import cholesky, invert, one_at_a_time, solve
 from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec.programs.room import make_room
 
 _MAX_PASSES = 6
 
@@ -54,6 +55,7 @@ def riccati(
     doubling.require_shape("B", B, (n, m), "with a row for each row of A")
     doubling.require_shape("Q", Q, (n, n), "like A")
     doubling.require_shape("R", R, (m, m), "with a row and a column for each column of B")
+    make_room()
     P, doubt = _solve(A, B, Q, R)
     if is_concrete(P):
         if np.isnan(P).any():

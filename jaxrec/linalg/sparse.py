@@ -3,7 +3,7 @@
 Vectors have the shape (n, m). In a matrix, each node's states stand together.
 """
 
-from functools import lru_cache
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -13,15 +13,23 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from jaxrec._memory import require_memory
+from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.batched import product
 from jaxrec.linalg.pattern import Pattern, on_device, take
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.padding import resized
 
 # The entries of a diagonal matrix, or one number for all.
 Factors = Float[Array, "n m"] | float
+# Up to here, looking up every tile of a dense matrix is quicker than putting each in its place.
+_LOOKED_UP_NODES = 128
 
 
 class TiledMatrix(eqx.Module):
-    """A tile at each position of `pattern`. Diagonal tiles may be stored as their diagonals."""
+    """A tile at each position of `pattern`. Diagonal tiles may be stored as their diagonals.
+
+    Tiles of zeros follow, up to the pattern's `capacity`.
+    """
 
     pattern: Pattern = eqx.field(static=True)
     values: Float[Array, "entries m m"] | Float[Array, "entries m"]
@@ -33,22 +41,26 @@ class TiledMatrix(eqx.Module):
         return self.values[:, :, None] * jnp.eye(self.values.shape[1], dtype=self.values.dtype)
 
     @property
+    def entries(self) -> np.ndarray:
+        """The values on the host, without their padding."""
+        return np.asarray(self.values)[: len(self.pattern)]
+
+    @property
     def T(self) -> "TiledMatrix":
-        order = np.argsort(self.pattern.cols, kind="stable")
-        pattern = Pattern(self.pattern.size, self.pattern.cols[order], self.pattern.rows[order])
+        pattern, order = _transposed(self.pattern)
         values = self.values[on_device(order)]
         return TiledMatrix(pattern, values.mT if values.ndim == 3 else values)
 
     def __matmul__(self, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
         alone = self.pattern.is_identity
-        sources = vector if alone else vector[on_device(self.pattern.cols)]
+        sources = vector if alone else vector[on_device(self.pattern.ends[1])]
         if self.values.ndim == 3:
             products = product(self.values, sources[:, :, None])[:, :, 0]
         else:
             products = self.values * sources
         if alone:
             return products
-        rows = on_device(self.pattern.rows)
+        rows = on_device(self.pattern.ends[0])
         return jax.ops.segment_sum(products, rows, self.pattern.size, indices_are_sorted=True)
 
     def diagonal(self) -> Float[Array, "n m"]:
@@ -66,24 +78,28 @@ class TiledMatrix(eqx.Module):
     def scaled(self, rows: Factors, cols: Factors = 1.0) -> "TiledMatrix":
         """diag(rows) · this · diag(cols)."""
         values = self.values
-        for factors, index, spread in ((rows, self.pattern.rows, 2), (cols, self.pattern.cols, 1)):
+        for factors, side in ((rows, 0), (cols, 1)):
             if jnp.ndim(factors):
-                factors = jnp.asarray(factors)[on_device(index)]
-                factors = jnp.expand_dims(factors, spread) if values.ndim == 3 else factors
-            values = values * factors
+                factors = jnp.asarray(factors)[on_device(self.pattern.ends[side])]
+                factors = jnp.expand_dims(factors, 2 - side) if values.ndim == 3 else factors
+            values = values if isinstance(factors, float) and factors == 1 else values * factors
         return TiledMatrix(self.pattern, values)
 
     def dense(self) -> Float[Array, "nm nm"]:
         n, m = self.pattern.size, self.values.shape[1]
         require_memory(8 * (n * m) ** 2, f"A dense matrix of size {n * m:,}", "Use its sparse form.")
+        if self.pattern.is_identity:
+            return join_tiles(jnp.where(jnp.eye(n, dtype=bool)[:, :, None, None], self.tiles, 0))
+        if n <= _LOOKED_UP_NODES:
+            return join_tiles(take(self.tiles, on_device(_all_positions(self.pattern))))
         grid = jnp.zeros((n, n, m, m), self.values.dtype)
-        return join_tiles(grid.at[on_device(self.pattern.rows), on_device(self.pattern.cols)].set(self.tiles))
+        return join_tiles(grid.at[tuple(map(on_device, self.pattern.ends))].add(self.tiles))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        size = self.pattern.size * self.values.shape[1]
-        matrix = scipy.sparse.bsr_array(
-            (np.asarray(self.tiles), self.pattern.cols, self.pattern.starts), (size, size)
-        ).tocsr()
+        tiles, size = host_tiles(self.entries), self.pattern.size * self.values.shape[1]
+        matrix = scipy.sparse.bsr_array((tiles, self.pattern.cols, self.pattern.starts), (size, size)).tocsr(
+            True
+        )
         matrix.eliminate_zeros()
         return matrix
 
@@ -97,7 +113,12 @@ class TiledMatrix(eqx.Module):
         tiled.sum_duplicates()
         size = matrix.shape[0] // states
         rows = np.repeat(np.arange(size), np.diff(tiled.indptr))
-        return cls(Pattern(size, rows, tiled.indices), jnp.asarray(tiled.data, float))
+        pattern = Pattern(size, rows, tiled.indices)
+        return cls(pattern, untraced_arrays(resized(tiled.data.astype(float, copy=False), pattern.capacity)))
+
+    @classmethod
+    def ones(cls, pattern: Pattern, states: int) -> "TiledMatrix":
+        return cls(pattern, on_device(pattern.filled)[:, None, None] * jnp.ones((states, states)))
 
 
 class DenseMatrix(eqx.Module):
@@ -113,8 +134,8 @@ class DenseMatrix(eqx.Module):
         return jnp.diagonal(self.values).reshape(-1, self.states)
 
     def on(self, pattern: Pattern) -> TiledMatrix:
-        grid = cut_tiles(self.values, self.states)
-        return TiledMatrix(pattern, grid[on_device(pattern.rows), on_device(pattern.cols)])
+        tiles = cut_tiles(self.values, self.states)[tuple(map(on_device, pattern.ends))]
+        return TiledMatrix(pattern, jnp.where(on_device(pattern.filled)[:, None, None], tiles, 0))
 
     def scaled(self, rows: Factors, cols: Factors = 1.0) -> "DenseMatrix":
         return DenseMatrix(jnp.ravel(rows)[:, None] * self.values * jnp.ravel(cols), self.states)
@@ -139,6 +160,27 @@ def cut_tiles(matrix: Float[Array, "*batch nm nm"], states: int) -> Float[Array,
     return matrix.reshape(*matrix.shape[:-2], n, states, n, states).swapaxes(-3, -2)
 
 
-@lru_cache(maxsize=32)
+def host_tiles(entries: np.ndarray) -> np.ndarray:
+    """`TiledMatrix.entries` as whole tiles."""
+    return (
+        entries if entries.ndim == 3 else entries[:, :, None] * np.eye(entries.shape[1], dtype=entries.dtype)
+    )
+
+
+@partial(planned, kept=32)
 def _positions(source: Pattern, target: Pattern) -> np.ndarray:
-    return source.locate(target.rows, target.cols)
+    return resized(source.locate(target.rows, target.cols), target.capacity, len(source))
+
+
+@planned
+def _all_positions(pattern: Pattern) -> np.ndarray:
+    positions = np.full((pattern.size, pattern.size), len(pattern), np.int32)
+    positions[pattern.rows, pattern.cols] = np.arange(len(pattern))
+    return positions
+
+
+@planned
+def _transposed(pattern: Pattern) -> tuple[Pattern, np.ndarray]:
+    order = np.argsort(pattern.cols, kind="stable")
+    transposed = Pattern(pattern.size, pattern.cols[order], pattern.rows[order])
+    return transposed, resized(order, pattern.capacity, len(pattern))

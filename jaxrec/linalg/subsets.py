@@ -4,7 +4,9 @@ Subsets of similar size are padded to one shape, so that a compiled program grow
 logarithm of the largest size and not with the number of subsets.
 """
 
+import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,8 +14,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxrec.linalg.pattern import Frozen, Pattern, take
+from jaxrec.linalg.pattern import Pattern, take
 from jaxrec.linalg.sparse import cut_tiles, join_tiles
+from jaxrec.programs.frozen import Frozen, planned
+from jaxrec.programs.padding import padded_size, resized
 
 # A batch accepts smaller subsets while padding at most doubles its work, or adds next to none.
 _PADDING_FACTOR = 2.0
@@ -31,26 +35,52 @@ class Subsets(Frozen):
     """
 
     def __init__(self, incidence: scipy.sparse.csr_array) -> None:
-        incidence = incidence.sorted_indices()
+        incidence = incidence if incidence.has_sorted_indices else incidence.sorted_indices()
         n = incidence.shape[1]
         self.sizes = np.diff(incidence.indptr)
-        self.pattern = Pattern.of(incidence.T @ incidence)
         self.batches = _batch_by_size(self.sizes)
         self.nodes = []
         for batch in self.batches:
             within = np.arange(self.sizes[batch].max())
             places = np.minimum(incidence.indptr[batch, None] + within, incidence.nnz - 1)
             self.nodes.append(np.where(within < self.sizes[batch, None], incidence.indices[places], n))
+        grids = [np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]) for nodes in self.nodes]
+        rows, cols = (np.concatenate([grid[side].ravel() for grid in grids]) for side in range(2))
+        self.pattern = Pattern(n, *(end[(rows < n) & (cols < n)] for end in (rows, cols)))
         self.pairs = [self.pattern.locate(nodes[:, :, None], nodes[:, None, :]) for nodes in self.nodes]
         everywhere = np.concatenate([pairs.ravel() for pairs in self.pairs])
-        self._source = np.zeros(len(self.pattern) + 1, np.int32)
-        self._source[everywhere] = np.arange(len(everywhere))
         self.multiplicity = np.bincount(everywhere, minlength=len(self.pattern))[: len(self.pattern)]
         super().__init__(n, incidence.indptr, incidence.indices)
 
+    @cached_property
+    def with_spares(self) -> "Subsets":
+        """The same, with empty subsets that fill each batch of pairs up to one of a few counts."""
+        counts = [padded_size(len(nodes)) if nodes.shape[1] <= 2 else len(nodes) for nodes in self.nodes]
+        other = copy.copy(self)
+        other.batches, other.nodes, other.pairs = (
+            [resized(batch, count, fill) for batch, count in zip(batches, counts, strict=True)]
+            for batches, fill in (
+                (self.batches, 0),
+                (self.nodes, self.pattern.size),
+                (self.pairs, len(self.pattern)),
+            )
+        )
+        Frozen.__init__(other, self)
+        return other
+
     def index(self) -> "SubsetIndex":
         """The index arrays, as a pytree to hand to compiled code."""
-        return SubsetIndex(tuple(self.pairs), self._source[:-1], self.multiplicity.astype(np.int32))
+        return _index(self)
+
+
+@planned
+def _index(subsets: Subsets) -> "SubsetIndex":
+    count, capacity = len(subsets.pattern), subsets.pattern.capacity
+    pairs = tuple(np.where(pairs < count, pairs, np.int32(capacity)) for pairs in subsets.pairs)
+    everywhere = np.concatenate([batch.ravel() for batch in pairs])
+    source = np.full(capacity + 1, len(everywhere), np.int32)
+    source[everywhere] = np.arange(len(everywhere))
+    return SubsetIndex(pairs, source[:-1], resized(subsets.multiplicity.astype(np.int32), capacity, 1))
 
 
 class SubsetIndex(eqx.Module):
@@ -73,7 +103,7 @@ class SubsetIndex(eqx.Module):
 
     def merge(self, matrices: Sequence[Float[Array, "count d d"]]) -> Float[Array, "entries m m"]:
         """The inverse of `split`, for submatrices that agree where they overlap."""
-        return self._tiles(matrices)[self.source]
+        return take(self._tiles(matrices), self.source)
 
     def lifted_sum(self, matrices: Sequence[Float[Array, "count d d"]]) -> Float[Array, "entries m m"]:
         """Σ E M Eᵀ: each submatrix added in its place."""

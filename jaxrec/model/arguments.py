@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.errors import InputError
 from jaxrec.model.partition import Roster, frame_columns
 
@@ -17,28 +19,35 @@ def numbers(value: Any, name: str, roster: Roster) -> Array:
     """An array from numbers, an attribute's name, a mapping by agent, or a list of these by topic."""
     if isinstance(value, Array) and value.dtype == jnp.result_type(float):
         return value  # untouched, so that what is concrete stays so under jit
+    if (
+        type(value) is float
+        and value
+        and not (number := _number(value, jax.config.jax_enable_x64)).is_deleted()
+    ):
+        return number
     if hasattr(value, "columns"):
         value = list(frame_columns(value).values())
     if _is_column(value):
         value = _numeric(roster.column(value, name), name, roster)
     elif isinstance(value, list | tuple) and any(map(_is_column, value)):
         columns = [numbers(part, name, roster) for part in value]
-        if any(column.shape not in ((), (len(roster.ids),)) for column in columns):
+        if any(column.shape not in ((), (len(roster),)) for column in columns):
             raise InputError("needs, for each topic, one number or one for each agent.", argument=name)
-        return jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
+        xp, columns = with_namespace(columns)
+        return untraced_arrays(xp.stack(xp.broadcast_arrays(*columns), axis=1))
     try:
-        return jnp.asarray(np.asarray(value, float) if is_concrete(value) else value, float)
+        return untraced_arrays(np.array(value, float)) if is_concrete(value) else jnp.asarray(value, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"must hold numbers, in rows of equal length ({error}).", argument=name) from None
 
 
 def opinions(value: Any, name: str, roster: Roster, topics: int | None) -> Float[Array, "n m"]:
     """Opinions as agents × topics, from that shape or from the stacked vector."""
-    array, n = numbers(value, name, roster), len(roster.ids)
+    array, n = numbers(value, name, roster), len(roster)
     if array.ndim == 0:
-        return jnp.full((n, topics or 1), array)
+        return _spread(array, (), (n, topics or 1))
     if array.shape == (n * (topics or 1),):
-        return array.reshape(n, -1)
+        return _spread(array, (n, topics or 1))
     if array.ndim != 2 or array.shape != (n, topics or max(array.shape[1], 1)):
         raise InputError(
             f"must have a row for each of the {n} agents and a column for each "
@@ -49,25 +58,25 @@ def opinions(value: Any, name: str, roster: Roster, topics: int | None) -> Float
 
 
 def per_agent(value: Any, name: str, roster: Roster) -> Float[Array, " n"]:
-    array, n = numbers(value, name, roster), len(roster.ids)
+    array, n = numbers(value, name, roster), len(roster)
     if array.shape not in ((), (n,)):
         raise InputError(
             f"must be one number or {n}, one for each agent, but its shape is {array.shape}.", argument=name
         )
-    return jnp.broadcast_to(array, (n,))
+    return _spread(array, array.shape, (n,))
 
 
 def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int) -> Array:
     """An array that broadcasts to agents × topics. Axes that it does not vary over stay absent."""
-    array, n = numbers(value, name, roster), len(roster.ids)
+    array, n = numbers(value, name, roster), len(roster)
     if array.shape == (n,) and n == topics > 1 and not _is_column(value):
         raise InputError(
             f"could be by agent or by topic. Give it the shape ({n}, 1) or (1, {n}).", argument=name
         )
     if array.shape == (n,):
-        return array[:, None]
+        return _spread(array, (n, 1))
     if array.shape == (topics,):
-        return array[None, :]
+        return _spread(array, (1, topics))
     if array.shape not in ((), (1, 1), (n, 1), (1, topics), (n, topics)):
         raise InputError(
             f"must be a number, or have a value for each of the {n} agents, each of the {topics} "
@@ -75,6 +84,20 @@ def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int) -> A
             argument=name,
         )
     return array
+
+
+@lru_cache(maxsize=64)
+def _number(value: float, wide: bool) -> Array:
+    """Problems in a loop share most of their weights, and each move to the device takes a while."""
+    return untraced_arrays(np.array(value))  # type: ignore[return-value]
+
+
+def _spread(array: Array, shape: tuple[int, ...], broadcast: tuple[int, ...] | None = None) -> Array:
+    """Reshaped and then broadcast, on the host if it can be."""
+    if array.shape == (broadcast or shape):
+        return array
+    xp, array = with_namespace(array)
+    return untraced_arrays(xp.broadcast_to(array.reshape(shape), broadcast or shape))
 
 
 def _numeric(column: Sequence[Any], name: str, roster: Roster) -> Sequence[Any]:

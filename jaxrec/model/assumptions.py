@@ -6,14 +6,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jaxtyping import Array, Bool
 
+from jaxrec._tracing import is_concrete, with_namespace
 from jaxrec.errors import AssumptionError, JaxrecWarning
 from jaxrec.linalg.lyapunov import lyapunov
 from jaxrec.model.cost import ENTRYWISE_TERMS, Cost
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.partition import Partition
+from jaxrec.programs.padding import held
 
 # Rounding splits a defective eigenvalue by about the square root of the precision.
 _EIGENVALUE_TOLERANCE = 1e-6
@@ -36,14 +37,21 @@ def check_assumptions(dynamics: Dynamics, cost: Cost, initial: Array, groups: Pa
 
 def is_well_posed(dynamics: Dynamics, cost: Cost) -> Bool[Array, ""]:
     """Whether the signs are right and the uncontrolled dynamics stable, for values that may be traced."""
-    dynamics, cost = jax.lax.stop_gradient((dynamics, cost))
-    identity = jnp.eye(len(dynamics.coupling))
-    stable = jnp.isfinite(
-        lyapunov(dynamics.coupling - (1 + dynamics.anchoring.min()) * identity, identity)
-    ).all()
-    positive = [jnp.all(value > 0) for value in (dynamics.anchoring, cost.effort, cost.mismatch)]
-    not_negative = [jnp.all(value >= 0) for value in (dynamics.network.weights, *jax.tree.leaves(cost))]
-    return jnp.all(jnp.array([stable, *positive, *not_negative]))
+    coupling, anchoring = dynamics.coupling, dynamics.anchoring
+    xp, (positive, not_negative) = with_namespace(
+        ([anchoring, cost.effort, cost.mismatch], [held(dynamics.network.weights), *jax.tree.leaves(cost)])
+    )
+    if is_concrete(coupling):
+        C = np.asarray(coupling)
+        stable = np.isfinite(C).all() and np.linalg.eigvals(C).real.max() < 1 + positive[0].min()
+    elif len(coupling) == 1:
+        xp, stable = jnp, coupling[0, 0] < 1 + anchoring.min()
+    else:
+        identity = jnp.eye(len(coupling))
+        slowest = jax.lax.stop_gradient(coupling - (1 + anchoring.min()) * identity)
+        xp, stable = jnp, jnp.isfinite(lyapunov(slowest, identity)).all()
+    signs = [*(xp.all(value > 0) for value in positive), *(xp.all(value >= 0) for value in not_negative)]
+    return xp.all(xp.array([stable, *signs]))
 
 
 def _check_range(value: Array, name: str, admissible: str, test: Callable, agents: tuple) -> None:
@@ -126,10 +134,12 @@ def _admissible_factor(
     state: np.ndarray, R: np.ndarray, engagement: np.ndarray, mismatch: np.ndarray
 ) -> float:
     """By how much a group's engagement can be scaled before it loses convexity; infinite beyond 1."""
+    from scipy.optimize import brentq  # slow to import
+
     R_inverse = np.linalg.inv(R)
 
     def margin(factor: float) -> float:
         N = factor * engagement / 2 + mismatch
         return np.linalg.eigvalsh(np.diag(state) - N[:, None] * R_inverse * N)[0]
 
-    return np.inf if margin(1) > 0 else scipy.optimize.brentq(margin, 0, 1)
+    return np.inf if margin(1) > 0 else brentq(margin, 0, 1)

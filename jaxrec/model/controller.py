@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import Pattern
-from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
+from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, host_tiles
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
 
@@ -99,14 +99,14 @@ class Controller(eqx.Module):
 
 def _tiles_on(matrix: TiledMatrix, pattern: Pattern) -> Any:
     """`matrix.on(pattern).tiles` in NumPy, which has nothing to compile."""
-    at, values = matrix.pattern.locate(pattern.rows, pattern.cols), np.asarray(matrix.values)
+    at, values = matrix.pattern.locate(pattern.rows, pattern.cols), matrix.entries
     found = np.zeros((len(at), *values.shape[1:]), values.dtype)
     found[at < len(values)] = values[at[at < len(values)]]
-    return found if found.ndim == 3 else found[:, :, None] * np.eye(found.shape[1])
+    return host_tiles(found)
 
 
 def _reads(matrix: TiledMatrix) -> scipy.sparse.csr_array:
-    values = np.asarray(matrix.values)
+    values = matrix.entries
     reads = matrix.pattern.matrix(np.any(values, axis=tuple(range(1, values.ndim))))
     reads.eliminate_zeros()
     return reads

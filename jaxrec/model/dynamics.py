@@ -12,7 +12,8 @@ from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import DenseMatrix, Factors, TiledMatrix
-from jaxrec.model.network import Network
+from jaxrec.model.network import Network, ties_of
+from jaxrec.programs.shared import shared
 
 
 class Dynamics(eqx.Module):
@@ -89,9 +90,10 @@ class Dynamics(eqx.Module):
             require_memory(24 * size**2, "The matrix of your own drift", "Override drift_matrix too.")
             jacobian = jax.jacfwd(self.drift)(jnp.zeros_like(self.beliefs))
             return DenseMatrix(jacobian.reshape(size, size), len(identity)).on(pattern)
-        ties = TiledMatrix(network.edges, network.weights[:, None]).on(pattern).values[:, :, None] * identity
+        ties = ties_of(network).on(pattern).values[:, :, None] * identity
         own = self.coupling - (1 + self.anchoring + network.degrees())[:, None, None] * identity
-        return TiledMatrix(pattern, ties.at[on_device(pattern.diagonal)].set(own))
+        on_diagonal, rows = on_device(pattern.on_diagonal), on_device(pattern.ends[0])
+        return TiledMatrix(pattern, jnp.where(on_diagonal[:, None, None], own[rows], ties))
 
     def equilibrium(self) -> Float[Array, "n m"]:
         """z_eq, where opinions settle with no intervention."""
@@ -99,7 +101,7 @@ class Dynamics(eqx.Module):
 
 
 @LastResult
-@eqx.filter_jit
+@shared
 def _equilibrium(dynamics: Dynamics) -> Float[Array, "n m"]:
     if dynamics.beliefs.size > thresholds.DENSE_STATES:
         return solve_sparse(dynamics.drift, -dynamics.forcing, dynamics.drift_diagonal())

@@ -5,16 +5,26 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.errors import AssumptionError, InputError
 from jaxrec.linalg.pattern import Pattern, on_device
+from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.partition import Roster, frame_columns
+from jaxrec.programs.frozen import Frozen
+from jaxrec.programs.padding import resized
+
+
+class Convention(Frozen):
+    """How a graph was turned into a network, so that others can be turned alike. No result depends on it."""
+
+    def __init__(self, **options: Any) -> None:
+        self.options = options
+        super().__init__()
 
 
 class Network(eqx.Module):
@@ -42,6 +52,7 @@ class Network(eqx.Module):
     weights: Float[Array, " edges"]
     edges: Pattern = eqx.field(static=True)
     roster: Roster = eqx.field(static=True)
+    convention: Convention = eqx.field(static=True, compare=False, repr=False)
 
     def __init__(
         self,
@@ -79,7 +90,8 @@ class Network(eqx.Module):
         self.check_weights(values)
         if normalize == "rows":
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
-        self.weights = jnp.array(values, float)
+        self.weights = untraced_arrays(np.array(values))
+        self.convention = Convention(arrow=arrow, normalize=normalize, weight=weight)
 
     def __repr__(self) -> str:
         names = ", ".join(map(str, self.roster.attributes)) or "none"
@@ -95,20 +107,23 @@ class Network(eqx.Module):
         """The number of agents."""
         return self.edges.size
 
+    def _padded_sizes(self) -> list[tuple[str, int]]:
+        return [("weights", self.edges.capacity)]
+
     def degrees(self) -> Float[Array, " n"]:
         """The row sums of Γ."""
-        return jax.ops.segment_sum(
-            self.weights, on_device(self.edges.rows), self.size, indices_are_sorted=True
-        )
+        return self._by_follower(ties_of(self).values)[:, 0]
 
     def differences(self, values: Float[Array, "n m"]) -> Float[Array, "edges m"]:
         """Along each edge, the follower's values less those of the agent followed."""
-        return values[on_device(self.edges.rows)] - values[on_device(self.edges.cols)]
+        return across(self.edges, values)[: len(self.edges)]
 
     def laplacian(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
         """L · values."""
-        pulls = self.weights[:, None] * self.differences(values)
-        return jax.ops.segment_sum(pulls, on_device(self.edges.rows), self.size, indices_are_sorted=True)
+        return self._by_follower(ties_of(self).values * across(self.edges, values))
+
+    def _by_follower(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, on_device(self.edges.ends[0]), self.size, indices_are_sorted=True)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Γ as a SciPy sparse matrix."""
@@ -128,11 +143,23 @@ class Network(eqx.Module):
             )
 
 
+def ties_of(network: Network) -> TiledMatrix:
+    """Γ, as programs hold it."""
+    return TiledMatrix(network.edges, resized(network.weights, network.edges.capacity)[:, None])
+
+
+def across(edges: Pattern, values: Float[Array, "n m"]) -> Float[Array, "entries m"]:
+    """`Network.differences`, for each stored entry."""
+    follower, followed = map(on_device, edges.ends)
+    return values[follower] - values[followed]
+
+
 def _from_networkx(graph: nx.Graph, agents: list, weight: str | None) -> tuple[Any, dict[str, list]]:
     if not agents:
         raise InputError("The graph has no nodes. A network needs at least one agent.")
     try:
-        matrix = nx.to_scipy_sparse_array(graph, agents, float, weight)
+        whole = agents == list(graph) and not graph.is_multigraph()
+        matrix = _rows_of(graph, weight) if whole else nx.to_scipy_sparse_array(graph, agents, float, weight)
     except (TypeError, ValueError, nx.NetworkXError) as error:
         raise InputError(
             f"The graph cannot be read ({error}). The edge attribute {weight!r} must hold numbers, "
@@ -140,6 +167,17 @@ def _from_networkx(graph: nx.Graph, agents: list, weight: str | None) -> tuple[A
         ) from None
     names = dict.fromkeys(name for _, data in graph.nodes(data=True) for name in data)
     return matrix, {name: [graph.nodes[agent].get(name) for agent in agents] for name in names}
+
+
+def _rows_of(graph: nx.Graph, weight: str | None) -> scipy.sparse.csr_array:
+    """Several times as fast as NetworkX's own conversion, which an ensemble would wait for."""
+    place, rows = {agent: row for row, agent in enumerate(graph)}, dict(graph.adjacency())
+    followed = [place[other] for agent in place for other in rows[agent]]
+    weights = [float(data.get(weight, 1)) for agent in place for data in rows[agent].values()]
+    starts = np.cumsum([0, *(len(rows[agent]) for agent in place)])
+    matrix = scipy.sparse.csr_array((np.array(weights), np.array(followed, int), starts), (len(place),) * 2)
+    matrix.sort_indices()
+    return matrix
 
 
 def _from_frame(frame: Any, agents: Sequence[Hashable] | None) -> tuple[np.ndarray, Sequence[Hashable]]:

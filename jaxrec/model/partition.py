@@ -1,7 +1,7 @@
 """Agents by name, and their partitions into labelled parts."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +10,8 @@ import scipy.sparse
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Frozen
 from jaxrec.linalg.subsets import Subsets
+from jaxrec.programs.frozen import Frozen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,6 +48,9 @@ class Roster(Frozen):
         values = values.reshape(len(self.ids), -1)
         columns = [f"topic_{topic}" for topic in range(1, values.shape[1] + 1)]
         return pd.DataFrame(values, pd.Index(self.ids, name="id", tupleize_cols=False), columns)
+
+    def __len__(self) -> int:
+        return len(self.ids)
 
     def __repr__(self) -> str:
         return f"Roster({len(self.ids)} agents)"
@@ -141,7 +144,13 @@ class Partition(Frozen):
             f"A group or block of {self.sizes.max():,} agents",
             "Use smaller ones.",
         )
-        return Subsets(self.incidence)
+        return _subsets_of(self)
+
+
+@lru_cache(maxsize=2)
+def _subsets_of(partition: Partition) -> Subsets:
+    """Problems on the same agents have equal partitions."""
+    return Subsets(partition.incidence)
 
 
 def frame_columns(frame: Any) -> dict[str, Any]:

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxrec import thresholds
 from jaxrec.linalg.batched import diagonal_matrix, inverse, is_positive_definite
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import Factors, Matrix, TiledMatrix
 from jaxrec.model.cost import Cost
 from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.network import ties_of
 from jaxrec.model.partition import Partition
+from jaxrec.programs.shared import shared
 
 
 class Plant(eqx.Module):
@@ -25,6 +28,7 @@ class Plant(eqx.Module):
         cross: R⁻¹N, so that the recommendation is w = s − cross · z.
         deviation: W_D, so that c = −W_D z_eq.
         convex: whether Q and R are positive definite.
+        known_A: A, which is formed once if it is small.
     """
 
     dynamics: Dynamics
@@ -34,14 +38,11 @@ class Plant(eqx.Module):
     cross: TiledMatrix
     deviation: Array
     convex: Bool[Array, ""]
+    known_A: TiledMatrix | None = None
 
     @property
     def A(self) -> TiledMatrix:
-        pattern = self.dynamics.network.edges | self.cross.pattern
-        own = TiledMatrix(self.cross.pattern, self.cross.values + _identity(self.cross.pattern)).scaled(
-            self.b
-        )
-        return TiledMatrix(pattern, self.dynamics.drift_matrix(pattern).values - own.on(pattern).tiles)
+        return _drift_matrix(self.dynamics, self.cross) if self.known_A is None else self.known_A
 
     @property
     def B(self) -> TiledMatrix:
@@ -118,14 +119,18 @@ class ClosedPlant(eqx.Module):
 
     @property
     def _applied(self) -> Plant:
-        return self.plant if self.cross is None else dataclasses.replace(self.plant, cross=self.cross)
+        return (
+            self.plant
+            if self.cross is None
+            else dataclasses.replace(self.plant, cross=self.cross, known_A=None)
+        )
 
 
-@eqx.filter_jit
+@shared
 def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition) -> Plant:
     pattern, index = groups.subsets.pattern, groups.subsets.index()
-    identity, rows = _identity(pattern), on_device(pattern.rows)
-    ties = TiledMatrix(dynamics.network.edges, dynamics.network.weights[:, None]).on(pattern).tiles
+    identity, rows = _identity(pattern), on_device(pattern.ends[0])
+    ties = ties_of(dynamics.network).on(pattern).tiles
 
     def one_topic(effort: Array, state: Array, alignment: Array) -> tuple[Array, ...]:
         diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
@@ -146,10 +151,18 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition) -> Plant:
     shape = jnp.broadcast_shapes((pattern.size, 1), *(weight.shape for weight in weights))
     *values, convex = jax.vmap(one_topic, 1, -1)(*(jnp.broadcast_to(weight, shape) for weight in weights))
     Q, R, R_inverse, cross = (
-        TiledMatrix(pattern, jnp.broadcast_to(value, (len(pattern), len(dynamics.coupling))))
+        TiledMatrix(pattern, jnp.broadcast_to(value, (pattern.capacity, len(dynamics.coupling))))
         for value in values
     )
-    return Plant(dynamics, Q, R, R_inverse, cross, cost.deviation, jnp.all(convex))
+    A = _drift_matrix(dynamics, cross) if dynamics.beliefs.size <= thresholds.DENSE_STATES else None
+    return Plant(dynamics, Q, R, R_inverse, cross, cost.deviation, jnp.all(convex), A)
+
+
+@shared
+def _drift_matrix(dynamics: Dynamics, cross: TiledMatrix) -> TiledMatrix:
+    pattern = dynamics.network.edges | cross.pattern
+    own = TiledMatrix(cross.pattern, cross.values + _identity(cross.pattern)).scaled(dynamics.responsiveness)
+    return TiledMatrix(pattern, dynamics.drift_matrix(pattern).values - own.on(pattern).tiles)
 
 
 def _reduce_groups(
@@ -165,4 +178,4 @@ def _reduce_groups(
 
 
 def _identity(pattern: Pattern) -> Float[Array, "entries 1"]:
-    return on_device(pattern.rows == pattern.cols)[:, None].astype(float)
+    return on_device(pattern.on_diagonal)[:, None].astype(float)

@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrec._tracing import is_concrete
+from jaxrec._remembering import LastResult
+from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.errors import InputError, JaxrecWarning
-from jaxrec.linalg.pattern import on_device
+from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.model import arguments
 from jaxrec.model.assumptions import check_assumptions
 from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, value_range
 from jaxrec.model.dynamics import Dynamics
-from jaxrec.model.network import Network
+from jaxrec.model.network import Network, ties_of
 from jaxrec.model.partition import Partition
 from jaxrec.model.plant import Plant, derive_plant
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.padding import padded_size, resized
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,7 +81,7 @@ class Problem(eqx.Module):
             beliefs = np.random.default_rng(0).uniform(-1, 1, (network.size, topics or 1))
         beliefs = arguments.opinions(beliefs, "beliefs", roster, topics)
         topics = beliefs.shape[1]
-        coupling = jnp.eye(topics) if coupling is None else coupling
+        coupling = untraced_arrays(np.eye(topics)) if coupling is None else coupling
         self.dynamics = Dynamics(
             network, coupling, arguments.per_agent(anchoring, "anchoring", roster), beliefs
         )
@@ -170,7 +173,7 @@ class Problem(eqx.Module):
 
     def reduced(self) -> Plant:
         """The linear plant, with `A`, `B`, `Q`, `R` and `d`. Its input is s = w + R⁻¹N z."""
-        return derive_plant(self.dynamics, self.cost, self.groups)
+        return _plant_of(self)
 
     def cost_terms(
         self,
@@ -183,17 +186,30 @@ class Problem(eqx.Module):
         Args:
             equilibrium: `dynamics.equilibrium()`, which callers compute once.
         """
-        z, w, cost, edges = opinions, recommendation, self.cost, self.network.edges
-        together = np.flatnonzero(self.groups.index[edges.rows] == self.groups.index[edges.cols])
-        discord = (w[on_device(edges.rows[together])] - w[on_device(edges.cols[together])]) ** 2
+        z, w, cost = opinions, recommendation, self.cost
+        together, follower, followed = map(on_device, _edges_within(self.network.edges, self.groups))
+        discord = ties_of(self.network).values[together] * (w[follower] - w[followed]) ** 2
         return {
             "engagement": jnp.sum(cost.engagement * z * w),
             "polarization": jnp.sum(cost.polarization * z**2),
             "deviation": jnp.sum(cost.deviation * (z - equilibrium) ** 2),
             "effort": jnp.sum(cost.effort * w**2),
-            "coherence": cost.coherence * jnp.sum(self.network.weights[on_device(together)] @ discord) / 2,
+            "coherence": cost.coherence * jnp.sum(discord) / 2,
             "mismatch": jnp.sum(cost.mismatch * (z - w) ** 2),
         }
+
+
+@LastResult
+def _plant_of(problem: Problem) -> Plant:
+    return derive_plant(problem.dynamics, problem.cost, problem.groups)
+
+
+@planned
+def _edges_within(edges: Pattern, groups: Partition) -> list[np.ndarray]:
+    """The numbers and the ends of the edges within exposure groups. Padding ties an agent to itself."""
+    together = np.flatnonzero(groups.index[edges.rows] == groups.index[edges.cols])
+    size = 0 if len(groups) == edges.size else padded_size(len(together), min(edges.capacity, 256))
+    return [resized(index, size) for index in (together, edges.rows[together], edges.cols[together])]
 
 
 def check_problem(problem: Any, linear: bool = True) -> None:

@@ -2,6 +2,8 @@
 
 import math
 
+from jaxrec.model.controller import Controller
+from jaxrec.programs.shared import shared
 from jaxrec.report.figures import comparison_pictures
 from jaxrec.report.page import Finding, Page, Table
 from jaxrec.report.table import comparison_table, tuning_verdict
@@ -11,13 +13,15 @@ from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
 from jaxrec.synthesis.design import Design, Status
 
+_shown = shared(Controller.__call__)
+
 
 def comparison_page(comparison: Comparison, title: str) -> Page:
     problem, outcome, design = comparison.scenario.problem, *_recommended(comparison)
     rest, target = problem.dynamics.equilibrium(), design.steady_state
     before, after = (
         measures(problem.network, rest, rest),
-        measures(problem.network, target, design.controller(target)),
+        measures(problem.network, target, _shown(design.controller, target)),
     )
     values = {name: (float(before[name]), float(after[name])) for name in MEANINGS}
     findings = [
@@ -30,7 +34,7 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         for name, (old, new) in values.items()
     ]
     headline = f"The policy {' and '.join(change(*values[name], name) for name in values)}"
-    if design.status == Status.UNSTABLE and not outcome.stable:
+    if int(design.status) == Status.UNSTABLE and not outcome.stable:
         headline, findings = "No policy was shown to be stable, so opinions may never settle", []
     findings += [_locality(outcome, design), _proof(outcome, design)]
     if (tuned := comparison.tuned) is not None:
@@ -60,7 +64,7 @@ def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
         return (
             design.method != tuned,
             not outcome.stable,
-            bool(design.status == Status.UNSTABLE),
+            int(design.status) == Status.UNSTABLE,
             not comparison.methods[design.method].local,
             math.isinf(outcome.proof.ratio),
             outcome.disturbed,

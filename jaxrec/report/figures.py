@@ -1,13 +1,15 @@
 """Whole figures, with their captions, from the plots."""
 
+from __future__ import annotations
+
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxrec.model.problem import Problem
@@ -15,6 +17,9 @@ from jaxrec.report.plots import convergence, dynamics, gains, graph, sweeps
 from jaxrec.report.plots.style import UNCONTROLLED, design_style
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.studies.comparison import Comparison
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BELOW: Any = "outside lower center"
 _WIDTH, _MOST_TOPICS, _DOTS_PER_INCH = 10.0, 3, 130
@@ -33,6 +38,11 @@ class Picture:
         stream = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the page itself shows such labels
+            if engine := self.figure.get_layout_engine():
+                # Left to `savefig`, the layout would take a whole drawing of its own.
+                self.figure.set_dpi(_DOTS_PER_INCH)
+                engine.execute(self.figure)
+                self.figure.set_layout_engine(None)
             self.figure.savefig(
                 stream,
                 format=kind,
@@ -79,9 +89,13 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
     )
 
 
-def sweep_pictures(table: pd.DataFrame) -> Iterator[Picture]:
-    keys = sweeps.varied_keys(table)
+def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterator[Picture]:
+    """`relative` names `riccati` and the methods whose costs are to be divided by its cost."""
+    keys = sweeps.axis_keys(table)
     spread = " Any band is the range over the other keys, and its line their median." * (len(keys) > 1)
+    if sweeps.GRAPH in table:
+        spread = " A line is the mean over the graphs, and its band holds the middle 80% of them."
+        spread += " They also run over any key that is not shown." * (len(keys) > 1)
     figure, (ax,) = _grid(1, 1, 4.0, 7.5)
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
@@ -101,6 +115,11 @@ def sweep_pictures(table: pd.DataFrame) -> Iterator[Picture]:
             f"The cost is that of the transient.{spread}",
             figure,
         )
+        if relative:
+            figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+            sweeps.sweep(table[table.method.isin(relative)], sweeps.RELATIVE_COST, key, ax=ax)
+            caption = f"Each cost is divided by that of the best gain at the same point.{spread}"
+            yield Picture(f"{key}-locality", f"The cost of locality as {key} varies", caption, figure)
         figure, axes = _grid(2, 3, 5.4)
         _share_legend(figure, sweeps.sweep_components(table, key, axes=axes))
         caption = f"Each is weighted, and summed up to the horizon.{spread}"
@@ -202,6 +221,7 @@ def _grid(
     rows: int, columns: int, height: float, width: float = _WIDTH, **sharing: Any
 ) -> tuple[Figure, list[Any]]:
     figure = Figure((width, height), layout="constrained")
+    FigureCanvasAgg(figure)
     return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
 
 

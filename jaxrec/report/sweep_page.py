@@ -4,7 +4,7 @@ import pandas as pd
 
 from jaxrec.report.figures import sweep_pictures
 from jaxrec.report.page import Finding, Page, Table
-from jaxrec.report.plots.sweeps import cost_column, varied_keys
+from jaxrec.report.plots.sweeps import GRAPH, axis_keys, cost_column, varied_keys
 from jaxrec.report.wording import MEANINGS, against, counted, excess, number
 from jaxrec.simulation.measures import measures
 from jaxrec.simulation.simulate import simulate
@@ -32,12 +32,18 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
     final = simulate(scenario.problem, horizon=scenario.horizon, samples=2).opinions[-1]
     idle = measures(scenario.problem.network, final, final)
     findings = [_range_of(name, solved, keys, float(idle[name])) for name in MEANINGS]
-    headline = f"As {' and '.join(keys)} {'varies' if len(keys) == 1 else 'vary'}, " + " and ".join(
+    shown = [key for key in axis_keys(table) if key != GRAPH]
+    opening = [f"over {counted(table[GRAPH].nunique(), 'graph')}"] if GRAPH in keys else []
+    opening += [f"as {' and '.join(shown)} {'varies' if len(shown) == 1 else 'vary'}"] * bool(shown)
+    headline = ", ".join([opening[0][0].upper() + opening[0][1:], *opening[1:], ""]) + " and ".join(
         f"{finding.subject} {'ranges from' if ' to ' in finding.figure else 'stays at'} {finding.figure}"
         for finding in findings
     )
-    findings += [_locality(solved[~solved.method.isin(disturbed)], keys), _certificates(table)]
-    return Page(title, scenario, headline, findings, tables, sweep_pictures(table), warnings, keys)
+    comparable = solved[~solved.method.isin(disturbed)]
+    findings += [_locality(comparable, keys), _certificates(table)]
+    methods = list(comparable.method.unique())
+    pictures = sweep_pictures(table, methods if "riccati" in methods and len(methods) > 1 else ())
+    return Page(title, scenario, headline, findings, tables, pictures, warnings, keys)
 
 
 def _range_of(name: str, solved: pd.DataFrame, keys: list[str], idle: float) -> Finding:
@@ -63,6 +69,8 @@ def _locality(solved: pd.DataFrame, keys: list[str]) -> Finding:
     best = min(ratios, key=lambda method: (ratios[method].isna().sum(), ratios[method].max()))
     worst, failed = ratios[best].max(), ratios[best].isna().sum()
     text = f"At its worst point, {best} costs {against(worst, 'the best gain, which reads everyone')}."
+    if GRAPH in keys:
+        text += f" In the mean it costs {against(ratios[best].mean(), 'that gain')}."
     if failed:
         text += f" That leaves out {counted(failed, 'point')} at which it failed."
     return Finding("the cost of locality", f"up to {excess(worst)}", text, worst > 1.5 or failed > 0)
@@ -81,10 +89,14 @@ def _certificates(table: pd.DataFrame) -> Finding:
 
 def method_summary(table: pd.DataFrame) -> list[list[str]]:
     """Headings, and a row for each method."""
-    summary = [["method", "points", "converged", "least cost", "greatest cost"]]
+    summary = [["method", "points", "converged", "least cost", "mean cost", "greatest cost"]]
     for method, rows in table.groupby("method", sort=False):
         costs = rows[cost_column(table)].dropna()
-        ends = [number(cost, 6) for cost in (costs.min(), costs.max())] if len(costs) else ["-", "-"]
+        ends = (
+            [number(cost, 6) for cost in (costs.min(), costs.mean(), costs.max())]
+            if len(costs)
+            else ["-"] * 3
+        )
         summary.append([str(method), f"{len(rows):,}", f"{rows.converged.sum():,}", *ends])
     return summary
 
@@ -101,4 +113,6 @@ def failures(table: pd.DataFrame) -> list[str]:
 
 
 def _point(row: pd.Series, keys: list[str]) -> str:
-    return ", ".join(f"{key} = {row[key]:g}" for key in keys)
+    return ", ".join(
+        row["file"] if key == GRAPH and "file" in row else f"{key} = {row[key]:g}" for key in keys
+    )

@@ -14,6 +14,7 @@ from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS
 from jaxrec.model.plant import ClosedPlant, Plant
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 
 # The opinions, and the integrals of the energy and then of each of the cost's terms.
 State = tuple[Float[Array, "n m"], Float[Array, " 7"]]
@@ -130,7 +131,9 @@ def close_loop(
     return eqx.tree_at(lambda own: own.policy, loop, policy) if isinstance(policy, Controller) else loop
 
 
-_compiled_loop = eqx.filter_jit(ClosedLoop)
+@shared
+def _compiled_loop(*arguments: Any) -> ClosedLoop:
+    return ClosedLoop(*arguments)
 
 
 def vector_field(time: Any, state: State, loop: ClosedLoop) -> State:

@@ -1,5 +1,6 @@
 """Integrating a closed loop with `diffeqsolve`: by the user's solver, or by one that suits its stiffness."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import diffrax
@@ -8,7 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrec.errors import InputError
+from jaxrec.model.problem import Problem
 from jaxrec.simulation.closed_loop import ClosedLoop, State, vector_field
+from jaxrec.simulation.options import duration
 from jaxrec.simulation.rosenbrock import Rosenbrock
 
 SOLVERS = ("auto", "explicit", "implicit")
@@ -17,6 +21,7 @@ SOLVERS = ("auto", "explicit", "implicit")
 _STIFFNESS = 1e4
 # The first step, as a share of the fastest time scale.
 _FIRST_STEP = 0.1
+_TOLERANCE = 1e-7
 
 
 class Samples(NamedTuple):
@@ -46,7 +51,7 @@ class Integrator(eqx.Module):
         solvers: dict[str, Any] = {"implicit": Rosenbrock(self.tolerance), "explicit": diffrax.Tsit5()}
         if self.solver != "auto":
             return self.solve(term, solvers[self.solver], loop, initial, times)
-        stiff = is_stiff(loop, times[-1])
+        stiff = is_stiff(loop.fastest_rate, times[-1])
         # Under vmap a conditional would run both solvers in full, so the wrong one gets no time to cover.
         implicit = self.solve(term, solvers["implicit"], loop, initial, jnp.where(stiff, times, 0))
         explicit = self.solve(term, solvers["explicit"], loop, initial, jnp.where(stiff, 0, times))
@@ -82,8 +87,60 @@ class Integrator(eqx.Module):
         return Samples(opinions, integrals, jnp.any(saturation == 1), finished, solution.stats["num_steps"])
 
 
-def is_stiff(loop: ClosedLoop, horizon: Float[Array, ""]) -> Bool[Array, ""]:
-    return loop.fastest_rate * horizon > _STIFFNESS
+def checked_integrator(
+    problem: Problem,
+    solver: Any,
+    control: Any,
+    adjoint: Any,
+    dt0: Any,
+    tolerance: Any,
+    max_steps: int,
+    noisy: bool,
+) -> Integrator:
+    if not isinstance(solver, diffrax.AbstractSolver) and not (isinstance(solver, str) and solver in SOLVERS):
+        raise InputError(
+            f"solver must be one of {', '.join(SOLVERS)}, or a Diffrax solver such as diffrax.Dopri8(), "
+            f"not {solver!r}."
+        )
+    for name, value, kind, example in (
+        ("stepsize_controller", control, diffrax.AbstractStepSizeController, "PIDController(1e-6, 1e-8)"),
+        ("adjoint", adjoint, diffrax.AbstractAdjoint, "ForwardMode()"),
+    ):
+        if value is not None and not isinstance(value, kind):
+            raise InputError(f"{name} must be one of Diffrax's, such as diffrax.{example}, not {value!r}.")
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
+        raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")
+    if tolerance is not None and control is not None:
+        raise InputError("tolerance sets our own stepsize_controller, so it cannot go with yours. Give one.")
+    _check_steps(solver, control, dt0, noisy)
+    if tolerance is None:
+        tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(problem.initial.dtype).eps))
+    first = None if dt0 is None else duration(problem, dt0, "dt0")
+    return Integrator(solver, control, adjoint, first, float(tolerance), int(max_steps))
+
+
+def _check_steps(solver: Any, control: Any, dt0: Any, noisy: bool) -> None:
+    """Raises unless the solver and the control of its steps go together."""
+    fixed = "stepsize_controller=diffrax.ConstantStepSize() and dt0"
+    name = "The solver for noise" if isinstance(solver, str) else type(solver).__name__
+    estimates_errors = (
+        not noisy if isinstance(solver, str) else isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    )
+    adaptive = (
+        not noisy if control is None else isinstance(control, diffrax.AbstractAdaptiveStepSizeController)
+    )
+    if adaptive and not estimates_errors:
+        raise InputError(f"{name} has no estimate of its error. Use another solver, or give {fixed}.")
+    if isinstance(control, diffrax.ConstantStepSize) and dt0 is None:
+        raise InputError("ConstantStepSize needs dt0, the length of a step.")
+    if dt0 is not None and (isinstance(control, diffrax.StepTo) or (noisy and control is None)):
+        raise InputError(f"dt0 has no effect on a grid of steps. Leave it out, or give {fixed}.")
+    if noisy and not isinstance(solver, str | diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver):
+        raise InputError(f"The solver {name} is not for noise. Use one such as diffrax.ShARK(), or none.")
+
+
+def is_stiff(fastest_rate: Any, horizon: Any) -> Any:
+    return fastest_rate * horizon > _STIFFNESS
 
 
 def _saturation(time: Any, state: State, loop: ClosedLoop) -> Float[Array, ""]:

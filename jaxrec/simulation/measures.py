@@ -3,18 +3,21 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec.model.network import Network
+from jaxrec.model.network import Network, across, ties_of
+from jaxrec.programs.shared import shared
 
 MEASURES = ("polarization", "disagreement", "engagement")
 
 
+@shared
 def measures(
     network: Network, opinions: Float[Array, "n m"], recommendation: Float[Array, "n m"]
 ) -> dict[str, Float[Array, ""]]:
     """The mean of |z_i|² and of z_iᵀw_i over agents, and of |z_i − z_j|² over edges by their weights."""
-    ties, discord = network.weights.sum(), jnp.sum(network.differences(opinions) ** 2, axis=1)
+    weights, discord = ties_of(network).values[:, 0], jnp.sum(across(network.edges, opinions) ** 2, axis=1)
+    ties = weights.sum()
     return {
         "polarization": jnp.sum(opinions**2) / network.size,
-        "disagreement": network.weights @ discord / jnp.where(ties > 0, ties, 1),
+        "disagreement": weights @ discord / jnp.where(ties > 0, ties, 1),
         "engagement": jnp.sum(opinions * recommendation) / network.size,
     }

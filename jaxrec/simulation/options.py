@@ -1,9 +1,8 @@
 """Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
 
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +15,6 @@ from jaxrec.model import arguments
 from jaxrec.model.controller import Controller, check_controller
 from jaxrec.model.problem import Problem
 from jaxrec.simulation.closed_loop import Policy
-from jaxrec.simulation.integrate import SOLVERS, Integrator
-
-_TOLERANCE = 1e-7
 
 
 def check_counts(samples: Any, max_steps: Any, noise_steps: Any) -> None:
@@ -26,58 +22,6 @@ def check_counts(samples: Any, max_steps: Any, noise_steps: Any) -> None:
     for name, count, least in counts:
         if not isinstance(count, Integral) or int(count) < least:
             raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
-
-
-def integrator(
-    problem: Problem,
-    solver: Any,
-    control: Any,
-    adjoint: Any,
-    dt0: Any,
-    tolerance: Any,
-    max_steps: int,
-    noisy: bool,
-) -> Integrator:
-    if not isinstance(solver, diffrax.AbstractSolver) and not (isinstance(solver, str) and solver in SOLVERS):
-        raise InputError(
-            f"solver must be one of {', '.join(SOLVERS)}, or a Diffrax solver such as diffrax.Dopri8(), "
-            f"not {solver!r}."
-        )
-    for name, value, kind, example in (
-        ("stepsize_controller", control, diffrax.AbstractStepSizeController, "PIDController(1e-6, 1e-8)"),
-        ("adjoint", adjoint, diffrax.AbstractAdjoint, "ForwardMode()"),
-    ):
-        if value is not None and not isinstance(value, kind):
-            raise InputError(f"{name} must be one of Diffrax's, such as diffrax.{example}, not {value!r}.")
-    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
-        raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")
-    if tolerance is not None and control is not None:
-        raise InputError("tolerance sets our own stepsize_controller, so it cannot go with yours. Give one.")
-    _check_steps(solver, control, dt0, noisy)
-    if tolerance is None:
-        tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(problem.initial.dtype).eps))
-    first = None if dt0 is None else duration(problem, dt0, "dt0")
-    return Integrator(solver, control, adjoint, first, float(tolerance), int(max_steps))
-
-
-def _check_steps(solver: Any, control: Any, dt0: Any, noisy: bool) -> None:
-    """Raises unless the solver and the control of its steps go together."""
-    fixed = "stepsize_controller=diffrax.ConstantStepSize() and dt0"
-    name = "The solver for noise" if isinstance(solver, str) else type(solver).__name__
-    estimates_errors = (
-        not noisy if isinstance(solver, str) else isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    )
-    adaptive = (
-        not noisy if control is None else isinstance(control, diffrax.AbstractAdaptiveStepSizeController)
-    )
-    if adaptive and not estimates_errors:
-        raise InputError(f"{name} has no estimate of its error. Use another solver, or give {fixed}.")
-    if isinstance(control, diffrax.ConstantStepSize) and dt0 is None:
-        raise InputError("ConstantStepSize needs dt0, the length of a step.")
-    if dt0 is not None and (isinstance(control, diffrax.StepTo) or (noisy and control is None)):
-        raise InputError(f"dt0 has no effect on a grid of steps. Leave it out, or give {fixed}.")
-    if noisy and not isinstance(solver, str | diffrax.AbstractItoSolver | diffrax.AbstractStratonovichSolver):
-        raise InputError(f"The solver {name} is not for noise. Use one such as diffrax.ShARK(), or none.")
 
 
 def sample_times(problem: Problem, times: Any) -> Array:

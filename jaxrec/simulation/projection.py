@@ -5,7 +5,8 @@ loop's rates. That takes about a hundred solves, where stepping takes thousands.
 no longer changes, in a loop on the host, so it cannot be traced.
 """
 
-import equinox as eqx
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxrec.linalg.krylov import solve_sparse, spread_shift
+from jaxrec.programs.shared import shared
 from jaxrec.simulation.closed_loop import ClosedLoop
 from jaxrec.simulation.integrate import Samples
 from jaxrec.simulation.propagator import propagate
@@ -47,7 +49,9 @@ def projected_samples(
             return follow(count - 1)
         newest = basis[count - 1] = vector / length
         shift = spread_shift(1 / horizon, fastest, count)
-        image, vector = map(np.ravel, _image_and_solve(loop, newest.reshape(initial.shape), shift, tolerance))
+        image, vector = map(
+            np.ravel, _image_and_solve(loop, newest.reshape(initial.shape), np.asarray(shift), tolerance)
+        )
         images[count - 1] = image
         F[:count, count - 1], F[count - 1, :count] = basis[:count] @ image, images[:count] @ newest
         if count % _GROWTH == 0:
@@ -59,14 +63,14 @@ def projected_samples(
     return None
 
 
-@jax.jit
-def _image_and_solve(loop: ClosedLoop, vector: Array, shift: Array, tolerance: Array) -> tuple[Array, Array]:
+@shared
+def _image_and_solve(loop: ClosedLoop, vector: Array, shift: Any, tolerance: float) -> tuple[Array, Array]:
     _, F = jax.linearize(loop.drift, loop.equilibrium)
     diagonal = shift - loop.diagonal(vector)
     return F(vector), solve_sparse(lambda x: shift * x - F(x), vector, diagonal, tolerance=tolerance / 10)
 
 
-@eqx.filter_jit
+@shared
 def _follow(loop: ClosedLoop, vectors: Float[Array, "count n m"], F: Array, times: Array) -> Samples:
     """With z = z∞ + y · vectors, each cost is a quadratic form in (y, 1), and so linear in its moments."""
 

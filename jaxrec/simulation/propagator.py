@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrec.model.controller import Controller, closed_plant
+from jaxrec.model.cost import TERMS
 from jaxrec.model.problem import Problem
+from jaxrec.simulation.cost_forms import cost_forms
 
 # The first interval is so short that ‖F‖ t ≤ 1/4, where this many terms of the series reach rounding.
 _SHORT = 0.25
@@ -24,24 +26,14 @@ def exact_totals(
     """The opinions at the horizon, and the six terms of the cost summed up to it. Not differentiable."""
     F, start = _homogeneous(problem, controller)
     transition, moments = propagate(F, start, horizon)
-    size, cost = problem.states, problem.cost
-    z = jnp.eye(size, size + 1)
+    z = jnp.eye(problem.states, problem.states + 1)
     w = -jnp.column_stack([controller.gain + controller.cross.dense(), controller.offset])
-    away = z.at[:, -1].set(-problem.dynamics.equilibrium().ravel())
+    forms = cost_forms(jnp, problem.cost, problem.reduced().R.dense(), z, w, problem.dynamics.equilibrium())
+    # Each left factor times the moments, from one product.
     with_z, with_w = moments[:-1], w @ moments
-
-    def total(weight: Array, weighted_moments: Array, rows: Array) -> Array:
-        return jnp.sum(weight * jnp.sum(weighted_moments * rows, axis=1).reshape(problem.initial.shape))
-
-    own = jnp.broadcast_to(cost.effort + cost.mismatch, problem.initial.shape).ravel()
-    terms = {
-        "engagement": total(cost.engagement, with_z, w),
-        "polarization": total(cost.polarization, with_z, z),
-        "deviation": total(cost.deviation, with_z + away[:, -1:] * moments[-1], away),
-        "effort": total(cost.effort, with_w, w),
-        "coherence": jnp.vdot((problem.reduced().R.dense() - jnp.diag(own)) @ w, with_w),
-        "mismatch": total(cost.mismatch, with_z - with_w, z - w),
-    }
+    with_away = with_z + forms["deviation"].left[:, -1:] * moments[-1]
+    lefts = dict(zip(TERMS, (with_z, with_z, with_away, with_w, with_w, with_z - with_w), strict=True))
+    terms = {term: form.weight @ jnp.sum(lefts[term] * form.right, axis=1) for term, form in forms.items()}
     return (transition @ start)[:-1].reshape(problem.initial.shape), terms
 
 

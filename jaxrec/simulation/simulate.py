@@ -1,31 +1,29 @@
 """The one entry point to simulation."""
 
-import dataclasses
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import diffrax
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete
-from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
+from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.model.controller import Controller
-from jaxrec.model.cost import TERMS
 from jaxrec.model.problem import Problem, check_problem
+from jaxrec.programs.shared import is_plain_call
 from jaxrec.simulation import options
-from jaxrec.simulation.closed_loop import ClosedLoop, Policy, close_loop
-from jaxrec.simulation.integrate import Integrator, Samples, is_stiff
-from jaxrec.simulation.noise import NoisyIntegrator, step_grid
-from jaxrec.simulation.projection import projected_samples
+from jaxrec.simulation.closed_form import closed_form
+from jaxrec.simulation.closed_loop import Policy, close_loop
 from jaxrec.simulation.trajectory import Trajectory
-from jaxrec.synthesis.design import Status
+
+if TYPE_CHECKING:
+    import diffrax
 
 _HORIZON, _SAMPLES, _MAX_STEPS, _NOISE_STEPS = 10.0, 201, 16_384, 2000
 
@@ -82,9 +80,6 @@ def simulate(
     check_problem(problem, linear=False)
     options.check_counts(samples, max_steps, noise_steps)
     noisy, on_grid = noise is not None, noise is not None and stepsize_controller is None
-    integrator = options.integrator(
-        problem, solver, stepsize_controller, adjoint, dt0, tolerance, max_steps, noisy
-    )
     if times is not None and (horizon is not _HORIZON or samples != _SAMPLES):
         raise InputError(
             "times replaces horizon and samples, and its last entry ends the run. Give one or the other."
@@ -94,7 +89,8 @@ def simulate(
         32 * count * problem.states, f"{count:,} samples of {problem.states:,} states", "Keep fewer."
     )
     if times is None:
-        chosen = options.duration(problem, horizon, "horizon") * np.linspace(0, 1, samples)
+        end = with_namespace(options.duration(problem, horizon, "horizon"))[1]
+        chosen = untraced_arrays(end * np.linspace(0, 1, samples))
     if not noisy and (seed is not None or key is not None):
         raise InputError("A seed or key has no effect without noise. Give noise too, such as noise=0.1.")
     for unused, caveat in (
@@ -107,9 +103,21 @@ def simulate(
                 f"{caveat}. Leave it out, or give a Diffrax solver and stepsize_controller.", JaxrecWarning, 2
             )
     start, limits = options.start(problem, initial), options.limits(problem, saturation)
-    loop = close_loop(problem, options.policy(problem, controller), limits, start)
+    policy, settings = options.policy(problem, controller), (stepsize_controller, adjoint, dt0, tolerance)
+    untouched = solver == "auto" and max_steps == _MAX_STEPS and all(setting is None for setting in settings)
+    if untouched and not noisy and limits is None and _is_small_and_linear(problem, policy, start, chosen):
+        found = closed_form(problem, policy, np.asarray(start), np.asarray(chosen))  # type: ignore[arg-type]
+        if found is not None:
+            return found
+
+    from jaxrec.simulation import stepping
+    from jaxrec.simulation.integrate import checked_integrator
+    from jaxrec.simulation.noise import NoisyIntegrator, step_grid
+
+    integrator = checked_integrator(problem, solver, *settings, max_steps, noisy)
+    loop = close_loop(problem, policy, limits, start)
     if not noisy:
-        return _without_noise(integrator, loop, start, chosen)
+        return stepping.without_noise(integrator, loop, start, chosen)
     if not is_concrete(times):
         raise InputError(
             "With noise, times decide the steps, so they cannot be traced. Trace horizon instead."
@@ -120,9 +128,13 @@ def simulate(
     path = NoisyIntegrator(
         integrator, options.intensity(problem, noise), options.random_key(key, seed), *grid
     )
-    return _reported(
-        _trajectory(path, loop, start, chosen), f"raise {'noise_steps' if on_grid else 'max_steps'}"
-    )
+    return stepping.with_noise(path, loop, start, chosen)
+
+
+def _is_small_and_linear(problem: Problem, policy: Policy | None, start: Array, times: Array) -> bool:
+    linear = isinstance(policy, Controller | None) and not problem.dynamics.overrides("__call__")
+    small = problem.states <= thresholds.UNCOMPILED_STATES and start.dtype == np.float64
+    return linear and small and is_plain_call() and is_concrete(problem, policy, start, times)
 
 
 def closed_loop(
@@ -140,85 +152,8 @@ def closed_loop(
         term = jaxrec.closed_loop(problem, design.controller)
         solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 5, 0.01, problem.initial)
     """
+    from jaxrec.simulation import stepping
+
     check_problem(problem, linear=False)
     policy, limits = options.policy(problem, controller), options.limits(problem, saturation)
-    return diffrax.ODETerm(eqx.Partial(_drift, close_loop(problem, policy, limits, problem.initial)))
-
-
-def _drift(loop: ClosedLoop, time: Any, opinions: Array, args: Any) -> Array:
-    return loop.drift(opinions)
-
-
-def _without_noise(integrator: Integrator, loop: ClosedLoop, start: Array, times: Array) -> Trajectory:
-    if integrator.solver == "auto" and is_concrete(stiff := is_stiff(loop, times[-1])):
-        plain = all(
-            part is None for part in (integrator.stepsize_controller, integrator.adjoint, integrator.dt0)
-        )
-        large = loop.problem.states > thresholds.DENSE_STATES
-        if stiff and large and plain and loop.is_affine and is_concrete(loop, start, times):
-            found = projected_samples(loop, start, times, integrator.tolerance)
-            if found is not None:
-                return _reported(_with_outputs(found, loop, times, True, False), "use solver = 'implicit'")
-        integrator = dataclasses.replace(integrator, solver="implicit" if stiff else "explicit")
-    return _reported(
-        _trajectory(integrator, loop, start, times), "raise max_steps or use solver = 'implicit'"
-    )
-
-
-@eqx.filter_jit
-def _trajectory(
-    integrator: Integrator | NoisyIntegrator, loop: ClosedLoop, initial: Array, times: Array
-) -> Trajectory:
-    # A member of a batch that cannot start gets no time, or it would hold the others for `max_steps`.
-    valid = jnp.all(jnp.diff(times, prepend=0) >= 0) & jnp.isfinite(times[-1]) & (times[-1] > 0)
-    valid &= jnp.isfinite(loop.rates(initial)[1]).all() & jnp.isfinite(loop.fastest_rate)
-    if loop.limits is not None:
-        valid &= jnp.all(loop.limits[0] <= loop.limits[1])
-    result = integrator(loop, initial, jnp.where(valid, times, 0))
-    result = jax.tree.map(lambda x: jnp.where(valid, x, jnp.nan) if x.ndim else x, result)
-    noisy = isinstance(integrator, NoisyIntegrator) and integrator.intensity.any()
-    return _with_outputs(result, loop, times, valid, noisy)
-
-
-@eqx.filter_jit
-def _with_outputs(
-    result: Samples, loop: ClosedLoop, times: Array, valid: ArrayLike, noisy: ArrayLike
-) -> Trajectory:
-    shown, clipped = jax.lax.map(lambda z: (loop.recommend(z), loop.saturates(z)), result.opinions)
-    saturated = result.saturated | clipped.any()
-    linear = ~saturated & loop.is_linear_unless_clipped & jnp.logical_not(noisy)
-    energy, *costs = result.integrals.T
-    status = jnp.where(loop.settles, Status.SUCCESS.value, Status.UNSOLVED.value)
-    return Trajectory(
-        times,
-        result.opinions,
-        shown,
-        jnp.where(loop.settles, energy, jnp.nan),
-        dict(zip(TERMS, costs, strict=True)),
-        jnp.where(loop.settles, loop.equilibrium, jnp.nan),
-        jnp.where(result.finished & valid, status, Status.UNCONVERGED.value),
-        result.steps,
-        saturated,
-        linear,
-        loop.problem.network.roster,
-    )
-
-
-def _reported(trajectory: Trajectory, remedy: str) -> Trajectory:
-    """Outside a batch, failure is an exception."""
-    if not is_concrete(trajectory.status) or trajectory.converged:
-        return trajectory
-    if trajectory.status == Status.UNSOLVED.value:
-        raise ConvergenceError(
-            "The closed loop has no unique equilibrium that could be found, so its energy is undefined. "
-            "Use a controller that makes it stable."
-        )
-    if not trajectory.steps:
-        raise ConvergenceError(
-            "The simulation could not start: the policy's recommendations or their costs are not finite at "
-            "the initial opinions. Give it a value there."
-        )
-    raise ConvergenceError(
-        f"The simulation did not reach its horizon in {int(trajectory.steps):,} steps. If the loop is "
-        f"unstable, shorten the horizon; otherwise {remedy}."
-    )
+    return stepping.as_term(close_loop(problem, policy, limits, problem.initial))

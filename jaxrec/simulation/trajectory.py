@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec.model.partition import Roster
-from jaxrec.synthesis.design import Status
+from jaxrec.synthesis.design import is_success
 
 
 class Trajectory(eqx.Module):
@@ -49,7 +49,7 @@ class Trajectory(eqx.Module):
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the status is `SUCCESS`."""
-        return self.status == Status.SUCCESS.value
+        return is_success(self.status)
 
     @property
     def total_cost(self) -> Float[Array, " samples"]:

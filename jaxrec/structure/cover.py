@@ -9,7 +9,8 @@ import scipy.sparse
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Frozen, Pattern
+from jaxrec.linalg.pattern import Pattern
+from jaxrec.programs.frozen import Frozen
 
 COVERS = ("edges", "neighborhoods", "capped-neighborhoods", "central")
 MAX_CLUSTER_SIZE = 4
@@ -27,8 +28,12 @@ class Cover(Frozen):
 
     def __init__(self, links: Pattern, clusters: Any, labels: tuple[Hashable, ...]) -> None:
         self.links, self.labels = links, labels
-        self.incidence = _incidence(links, clusters, labels).sorted_indices()
-        self.member_cluster, self.member_block = self.incidence.nonzero()
+        self.incidence = _incidence(links, clusters, labels)
+        self.incidence.sort_indices()
+        self.member_block = self.incidence.indices
+        self.member_cluster = np.repeat(
+            np.arange(len(self), dtype=self.member_block.dtype), np.diff(self.incidence.indptr)
+        )
         self.link_cluster, self.link_index = self._links_in_clusters()
         lacking = np.flatnonzero(np.bincount(self.member_block, minlength=links.size) == 0)
         if len(lacking):
@@ -128,7 +133,9 @@ def _position(
 def _incidence(links: Pattern, clusters: Any, labels: tuple[Hashable, ...]) -> scipy.sparse.csr_array:
     blocks = links.size
     if scipy.sparse.issparse(clusters):
-        return scipy.sparse.csr_array(clusters)
+        incidence = scipy.sparse.csr_array(clusters, copy=True)
+        incidence.eliminate_zeros()
+        return incidence
     if not isinstance(clusters, str) and isinstance(clusters, Iterable):
         find = block_finder(labels, "A cluster")
         members = [_explicit_cluster(cluster, find) for cluster in clusters]

@@ -4,27 +4,33 @@ For every design, cluster ℓ gets W_ℓ ⊙ (E_ℓᵀ F E_ℓ) of the central m
 diagonal blocks and θ on the others. The lifted sum of these pieces is F.
 """
 
-from functools import lru_cache
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.pattern import Pattern, take
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.linalg.subsets import SubsetIndex
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.padding import resized
 from jaxrec.structure.structure import Structure
-from jaxrec.structure.weights import Weights
+from jaxrec.structure.weights import Weights, stored_sizes
 
 Batches = tuple[Float[Array, "clusters d d"], ...]
 
 
 class Layout(eqx.Module):
-    """A structure's clusters, on the device. Matrices come as one array for each batch of clusters."""
+    """A structure's clusters, on the device. Matrices come as one array for each batch of clusters.
+
+    Attributes:
+        spare: whether empty clusters and weights fill it up to sizes that similar graphs share.
+        sizes: how many β and θ `weight_index` counts.
+    """
 
     structure: Structure = eqx.field(static=True)
+    spare: bool = eqx.field(static=True)
+    sizes: tuple[int, ...] = eqx.field(static=True)
     index: SubsetIndex
     weight_index: tuple[Int[Array, "clusters size size"], ...]
 
@@ -44,17 +50,19 @@ class Layout(eqx.Module):
 
     def weights(self, weights: Weights, topics: int) -> Batches:
         """W_ℓ, from normalized weights. Blocks that are not linked share their entries equally."""
-        values = jnp.concatenate([weights.beta, weights.theta])
+        values = jnp.concatenate(list(map(resized, (weights.beta, weights.theta), self.sizes)))
         return tuple(
             jnp.where(_by_state(index < len(values), topics), _by_state(take(values, index), topics), share)
             for index, share in zip(self.weight_index, self.shares(topics), strict=True)
         )
 
 
-@lru_cache(maxsize=8)
-def layout_of(structure: Structure) -> Layout:
-    cover, subsets = structure.cover, structure.subsets
-    memberships, absent = len(cover.member_block), len(cover.member_block) + len(cover.link_index)
+@planned
+def layout_of(structure: Structure, spare: bool = False) -> Layout:
+    cover, subsets = structure.cover, structure.subsets.with_spares if spare else structure.subsets
+    sizes = len(cover.member_block), len(cover.link_index)
+    sizes = stored_sizes(*sizes) if spare else sizes
+    memberships, absent = sizes[0], sum(sizes)
     block_of = np.append(structure.blocks.index, len(structure.blocks))
     weight_index: list = []
     for clusters, agents in zip(subsets.batches, subsets.nodes, strict=True):
@@ -64,7 +72,7 @@ def layout_of(structure: Structure) -> Layout:
         index = np.where(link < len(cover.links), theta, absent)
         beta = cover.member_position(clusters[:, None, None], a)
         weight_index.append(np.where((a == b) & (a < len(structure.blocks)), beta, index).astype(np.int32))
-    return Layout(structure, *untraced_arrays((subsets.index(), tuple(weight_index))))
+    return Layout(structure, spare, sizes, subsets.index(), tuple(weight_index))
 
 
 def _by_state(by_agent: Array, topics: int) -> Array:

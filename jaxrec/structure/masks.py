@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
@@ -12,6 +13,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 from jaxrec.structure.cover import block_finder
 
 MASKS = ("neighbors", "own", "two-hop")
@@ -20,19 +22,19 @@ _PAIR_BYTES = 200
 _SAMPLED_ROWS = 200
 
 
-def block_mask(mask: Any, ties: scipy.sparse.csr_array, labels: tuple) -> Pattern:
-    """The mask of this name, or with these pairs. `ties` is true where one block follows another."""
-    own = scipy.sparse.eye_array(len(labels), dtype=bool, format="csr")
+def block_mask(mask: Any, ties: Pattern, labels: tuple) -> Pattern:
+    """The mask of this name, or with these pairs. `ties` has the blocks of which either follows the other."""
+    own = Pattern.identity(len(labels))
     if isinstance(mask, str) and mask in MASKS:
-        near = own if mask == "own" else own + ties + ties.T
-        return Pattern.of(_two_hops(near) if mask == "two-hop" else near)
+        near = own if mask == "own" else own | ties
+        return Pattern.of(_two_hops(near.matrix(np.ones(len(near), bool)))) if mask == "two-hop" else near
     if isinstance(mask, str) or not np.iterable(mask):
         raise InputError(
             f"must be {', '.join(MASKS)}, or pairs of block labels, not {mask!r}.", argument="mask"
         )
     find = block_finder(labels, "The mask")
     readers, read = np.array([[find(label) for label in _pair(pair)] for pair in mask], int).reshape(-1, 2).T
-    return Pattern(len(labels), np.append(readers, own.indices), np.append(read, own.indices))
+    return Pattern(len(labels), np.append(readers, own.rows), np.append(read, own.rows))
 
 
 def limited(mask: Pattern, problem: Problem, blocks: Partition, max_read: Any) -> Pattern:
@@ -56,9 +58,8 @@ def reading_order(mask: Pattern, problem: Problem, blocks: Partition) -> np.ndar
             "needs the problem's numbers, which are traced. Make the structure outside jit and grad.",
             argument="max_read",
         )
-    plant, ties = problem.reduced(), problem.network.to_scipy().astype(float)
-    q, g = (np.asarray(part.diagonal(), float).mean(1) for part in (plant.Q, plant.push_cost_inverse))
-    rate = np.sqrt(np.asarray(plant.drift_diagonal(), float).mean(1) ** 2 + q * g)
+    a, q, g = (np.asarray(part, float).mean(1) for part in _diagonals(problem))
+    ties, rate = problem.network.to_scipy().astype(float), np.sqrt(a**2 + q * g)
 
     def spread(P: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         step = (P @ ties).tocoo()
@@ -79,6 +80,12 @@ def reading_order(mask: Pattern, problem: Problem, blocks: Partition) -> np.ndar
     places = np.empty(len(mask), np.int32)
     places[order] = np.arange(len(mask)) - mask.starts[mask.rows]
     return places
+
+
+@shared
+def _diagonals(problem: Problem) -> tuple[Array, Array, Array]:
+    plant = problem.reduced()
+    return plant.drift_diagonal(), plant.Q.diagonal(), plant.push_cost_inverse.diagonal()
 
 
 def _two_hops(near: scipy.sparse.csr_array) -> scipy.sparse.csr_array:

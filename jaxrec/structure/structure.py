@@ -1,7 +1,8 @@
 """What a policy may read, and how its certificate is split."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -10,11 +11,12 @@ import scipy.sparse
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Frozen, Pattern
+from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.subsets import Subsets
 from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
+from jaxrec.programs.frozen import Frozen
 from jaxrec.structure.communities import communities
 from jaxrec.structure.cover import Cover, capped_neighborhoods
 from jaxrec.structure.masks import block_mask, limited
@@ -63,7 +65,15 @@ class Structure(Frozen):
         max_cluster_size: int | None = None,
         max_read: int | None = None,
     ) -> None:
+        mask, clusters = (list(part) if isinstance(part, Iterator) else part for part in (mask, clusters))
+        self._choices = {
+            "mask": mask,
+            "clusters": clusters,
+            "max_cluster_size": max_cluster_size,
+            "max_read": max_read,
+        }
         if _is(blocks, "communities") and blocks not in problem.network.roster.attributes:
+            self._choices |= {"blocks": blocks, "max_block_size": max_block_size}
             blocks = communities(problem.network.edges, problem.groups, max_block_size)
         elif max_block_size is not None:
             raise InputError(
@@ -88,8 +98,9 @@ class Structure(Frozen):
         ties = self._ties()
         mask = mask if isinstance(mask, Pattern) else block_mask(mask, ties, blocks.labels)
         self.mask: Pattern = mask if max_read is None else limited(mask, problem, blocks, max_read)
-        ties += self.mask.matrix(np.ones(len(self.mask), bool))
-        links = Pattern.of(scipy.sparse.triu(ties + ties.T, 1))
+        if not (_is(self._choices["mask"], "neighbors") or _is(self._choices["mask"], "own")):
+            ties = ties | self.mask | self.mask.transposed()
+        links = Pattern(ties.size, *(end[ties.rows < ties.cols] for end in (ties.rows, ties.cols)))
         if max_cluster_size is not None:
             clusters = capped_neighborhoods(links, max_cluster_size)
         self._set_cover(Cover(links, clusters, blocks.labels))
@@ -108,7 +119,7 @@ class Structure(Frozen):
     @cached_property
     def agent_mask(self) -> Pattern:
         """The pairs of agents (i, j) for which the gain of i may read j."""
-        if np.array_equal(self.blocks.index, np.arange(len(self.blocks.index))):
+        if self._agents_are_blocks:
             return self.mask
         sizes = self.blocks.sizes.astype(float)
         entries = np.sum(sizes[self.mask.rows] * sizes[self.mask.cols])
@@ -128,7 +139,13 @@ class Structure(Frozen):
             f"A cover with clusters of up to {self.cluster_sizes.max():,} agents",
             "Use smaller blocks, or clusters = 'edges'.",
         )
+        if self._agents_are_blocks:
+            return Subsets(self.cover.incidence)
         return Subsets(scipy.sparse.csr_array(self.cover.incidence @ self.blocks.incidence))
+
+    @property
+    def _agents_are_blocks(self) -> bool:
+        return np.array_equal(self.blocks.index, np.arange(len(self.blocks.index)))
 
     def with_clusters(self, clusters: Any) -> "Structure":
         """The same blocks and mask under another cover."""
@@ -139,6 +156,7 @@ class Structure(Frozen):
             self._edges,
             self._groups,
         )
+        other._choices = self._choices | {"clusters": clusters, "max_cluster_size": None}
         other._set_cover(Cover(self.cover.links, clusters, self.blocks.labels))
         return other
 
@@ -147,10 +165,25 @@ class Structure(Frozen):
         mask = self.mask | block_mask("neighbors", self._ties(), self.blocks.labels)
         return self if mask == self.mask else Structure(problem, blocks=self.blocks, mask=mask)
 
-    def _ties(self) -> scipy.sparse.csr_array:
-        """True where one block follows another."""
-        ends = self.blocks.index[self._edges.rows], self.blocks.index[self._edges.cols]
-        return scipy.sparse.csr_array((np.ones(len(self._edges), bool), ends), (len(self.blocks),) * 2)
+    def for_other_edges(self, problem: Problem) -> "Structure":
+        """The same choices, made for other edges among the same agents.
+
+        Args:
+            problem: gives those edges.
+        """
+        return Structure(problem, **{"blocks": self.blocks} | self._choices)
+
+    @property
+    def choices_by_name(self) -> dict[str, Any]:
+        """The arguments that were given as a name or a number, and so mean something else on other edges."""
+        return {name: value for name, value in self._choices.items() if isinstance(value, str | Integral)}
+
+    def _ties(self) -> Pattern:
+        """The pairs of blocks of which either follows the other."""
+        follows = Pattern(
+            len(self.blocks), self.blocks.index[self._edges.rows], self.blocks.index[self._edges.cols]
+        )
+        return follows | follows.transposed()
 
     def _set_cover(self, cover: Cover) -> None:
         self.cover = cover

@@ -1,5 +1,6 @@
 """The certificate weights β and θ, which share each block and link among its clusters."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -9,10 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec._files import check_shape
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import on_device
+from jaxrec.linalg.pattern import Pattern, on_device
+from jaxrec.model.network import ties_of
 from jaxrec.model.problem import Problem
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.padding import held, held_like, padded_size, resized
+from jaxrec.programs.shared import shared
 from jaxrec.structure.cover import Cover
 from jaxrec.structure.structure import Structure
 
@@ -21,6 +26,7 @@ SPLITS = ("neutral", "strength", "free")
 # The share, relative to the block's total strength, of a cluster in which a block has no ties.
 _STRENGTH_FLOOR = 1e-3
 _SUM_TOLERANCE = 1e-6
+_FEWEST_STORED = 512
 
 
 class Weights(eqx.Module):
@@ -48,9 +54,7 @@ class Weights(eqx.Module):
         Args:
             structure: blocks, mask and clusters.
         """
-        cover = structure.cover
-        beta, theta = (1 / np.bincount(owner)[owner] for owner in (cover.member_block, cover.link_index))
-        return cls(jnp.asarray(beta, float), jnp.asarray(theta, float))
+        return untraced_arrays(_neutral(structure.cover))
 
     @classmethod
     def strength(cls, problem: Problem, structure: Structure) -> "Weights":
@@ -61,7 +65,7 @@ class Weights(eqx.Module):
             structure: blocks, mask and clusters.
         """
         structure.check_fits(problem)
-        return _strength(problem, structure, cls.neutral(structure).theta)
+        return _strength(problem, structure, cls.neutral(structure))
 
     @classmethod
     def given(cls, structure: Structure, beta: ArrayLike, theta: ArrayLike | None = None) -> "Weights":
@@ -89,11 +93,10 @@ class Weights(eqx.Module):
 
     def normalized(self, structure: Structure) -> "Weights":
         """The weights divided by their sums over each block and link."""
-        cover = structure.cover
-        return Weights(
-            _shares(self.beta, cover.member_block, cover.links.size),
-            _shares(self.theta, cover.link_index, len(cover.links)),
-        )
+        return _normalized(self, structure.cover)
+
+    def _padded_sizes(self) -> Iterable[tuple[str, int]]:
+        return zip(("beta", "theta"), stored_sizes(len(held(self.beta)), len(held(self.theta))), strict=True)
 
     def check_fits(self, structure: Structure) -> None:
         """Raises unless the weights have this structure's shapes and, if they can be read, valid signs."""
@@ -156,26 +159,61 @@ def weights_from_arrays(arrays: dict[str, np.ndarray], structure: Structure) -> 
     return Weights(jnp.asarray(arrays["beta"], float), jnp.asarray(arrays["theta"], float))
 
 
-@eqx.filter_jit
-def _strength(problem: Problem, structure: Structure, theta: Array) -> Weights:
-    cover, edges = structure.cover, problem.network.edges
-    a, b = structure.blocks.index[edges.rows], structure.blocks.index[edges.cols]
-    directed_link = 2 * cover.links.locate(np.minimum(a, b), np.maximum(a, b)) + (a > b)
-    squares = jax.ops.segment_sum(problem.network.weights**2, on_device(directed_link), 2 * len(cover.links))
-    norms = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-    pulls = theta * norms.reshape(-1, 2).sum(1)[on_device(cover.link_index)]
-    beta = jnp.zeros(len(cover.member_block))
-    for end in (cover.links.rows, cover.links.cols):
-        beta = beta.at[on_device(cover.member_position(cover.link_cluster, end[cover.link_index]))].add(pulls)
-    beta = _shares(beta + jnp.finfo(beta.dtype).tiny ** 0.5, cover.member_block, cover.links.size) * (
-        beta > 0
+def stored_sizes(memberships: int, incidences: int) -> tuple[int, int]:
+    """How many β and θ a shared program holds."""
+    return padded_size(memberships, 2 * _FEWEST_STORED), padded_size(incidences, _FEWEST_STORED)
+
+
+@planned
+def _neutral(cover: Cover) -> Weights:
+    return Weights(*(1 / np.bincount(owner)[owner] for owner in (cover.member_block, cover.link_index)))
+
+
+@shared
+def _normalized(weights: Weights, cover: Cover) -> Weights:
+    both = weights.beta, weights.theta
+    owners = _owners(cover, *(len(held(part)) for part in both))
+    return Weights(
+        *(held_like(_shares(held(part), owner), part) for part, owner in zip(both, owners, strict=True))
     )
-    return Weights(jnp.where(beta > 0, beta, _STRENGTH_FLOOR), theta).normalized(structure)
 
 
-def _shares(values: Array, owner: np.ndarray, owners: int) -> Array:
+@planned
+def _owners(cover: Cover, memberships: int, incidences: int) -> tuple[np.ndarray, np.ndarray]:
+    return resized(cover.member_block, memberships), resized(cover.link_index, incidences)
+
+
+@shared
+def _strength(problem: Problem, structure: Structure, neutral: Weights) -> Weights:
+    equal, theta = held(neutral.beta), held(neutral.theta)
+    blocks, links = _owners(structure.cover, len(equal), len(theta))
+    directed_link, ends = _link_places(structure, problem.network.edges, len(theta))
+    ties = ties_of(problem.network).values[:, 0]
+    squares = jax.ops.segment_sum(ties**2, on_device(directed_link), 2 * len(theta))
+    norms = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+    pulls = theta * norms.reshape(-1, 2).sum(1)[on_device(links)]
+    beta = jnp.zeros_like(equal).at[on_device(ends)].add(pulls)
+    beta = _shares(beta + jnp.finfo(beta.dtype).tiny ** 0.5, blocks) * (beta > 0)
+    beta = jnp.where(beta > 0, beta, _STRENGTH_FLOOR * (equal > 0))
+    return Weights(held_like(beta, neutral.beta), neutral.theta).normalized(structure)
+
+
+@planned
+def _link_places(structure: Structure, edges: Pattern, incidences: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's link and direction, beyond all if it lies within a block; and the two β beside each θ."""
+    cover, a, b = structure.cover, structure.blocks.index[edges.rows], structure.blocks.index[edges.cols]
+    link = np.where(a == b, incidences, cover.links.locate(np.minimum(a, b), np.maximum(a, b)))
+    ends = [
+        resized(cover.member_position(cover.link_cluster, end[cover.link_index]), incidences)
+        for end in (cover.links.rows, cover.links.cols)
+    ]
+    return resized(2 * link + (a > b), edges.capacity), np.stack(ends)
+
+
+def _shares(values: Array, owner: np.ndarray) -> Array:
     index = on_device(owner)
-    return values / jax.ops.segment_sum(values, index, owners)[index]
+    sums = jax.ops.segment_sum(values, index, len(values))[index]
+    return values / jnp.where(sums == 0, 1, sums)
 
 
 def _describe(cover: Cover, name: str, owner: int) -> str:

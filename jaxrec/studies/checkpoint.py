@@ -1,5 +1,6 @@
 """Keeping the state of long work in a file, so that the same work can resume from it."""
 
+import dataclasses
 import hashlib
 import time
 import zipfile
@@ -15,7 +16,7 @@ import numpy as np
 
 from jaxrec._files import write_atomically
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Frozen
+from jaxrec.programs.frozen import Frozen
 
 T = TypeVar("T")
 
@@ -31,8 +32,11 @@ def fingerprint(work: Any) -> str:
             digest.update(node.digest)
         elif eqx.is_array(node):
             digest.update(repr(node.shape).encode() + np.asarray(node).tobytes())
-        elif isinstance(node, eqx.Module | dict):
-            add(sorted((node if isinstance(node, dict) else vars(node)).items()))
+        elif isinstance(node, eqx.Module):
+            ignored = {field.name for field in dataclasses.fields(node) if not field.compare}
+            add({name: value for name, value in vars(node).items() if name not in ignored})
+        elif isinstance(node, dict):
+            add(sorted(node.items()))
         elif isinstance(node, list | tuple):
             for part in node:
                 add(part)

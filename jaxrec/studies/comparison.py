@@ -14,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrec import thresholds
-from jaxrec._memory import release_programs
+from jaxrec._threads import one_blas_thread
+from jaxrec._tracing import untraced_arrays
 from jaxrec.analysis.estimated_cost import CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.analysis.optimality.proof import Prover
 from jaxrec.errors import JaxrecWarning, TooLargeError
+from jaxrec.linalg.sparse import DenseMatrix
 from jaxrec.model.problem import Problem
+from jaxrec.programs.room import release_programs
 from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
@@ -267,6 +270,10 @@ class _Steps:
 
     def simulate(self, design: Design | None) -> Trajectory | None:
         scenario, controller = self.scenario, None if design is None else design.controller
+        if controller is not None and scenario.problem.states <= thresholds.DENSE_STATES:
+            # With their gains stored alike, all methods share one program.
+            gain = DenseMatrix(untraced_arrays(controller.sparse_gain().toarray()), scenario.problem.topics)
+            controller = dataclasses.replace(controller, feedback=gain)
         with self._step(f"Simulating {'no intervention' if design is None else design.method}"):
             return jax.block_until_ready(simulate(scenario.problem, controller, **self._sampling))
         return None
@@ -302,7 +309,8 @@ class _Steps:
         self._on_step(step)
         if len(self.scenario.problem.network.edges) > thresholds.KEPT_PROGRAM_EDGES:
             release_programs()
-        with warnings.catch_warnings(record=True) as caught:
+        small = self.scenario.problem.states <= thresholds.UNCOMPILED_STATES
+        with warnings.catch_warnings(record=True) as caught, one_blas_thread(small):
             warnings.simplefilter("always", JaxrecWarning)
             yield
         for warning in caught:

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrec.analysis.optimality.proof import Prover
@@ -44,7 +43,7 @@ def locality_curve(
     def point(max_read: int | None) -> LocalityPoint:
         if max_read is None and wide is structure:
             return LocalityPoint(None, designed.agents_read(), cost)
-        kept = None if max_read is None else jnp.asarray(order <= max_read)
+        kept = None if max_read is None else order <= max_read
         found = projected_gain(problem, mask, kept, rough=True)
         controller = Controller(found.gain, designed.offset, designed.cross)
         own_cost = unit * prover.cost(controller) if found.converged else math.nan

@@ -39,6 +39,7 @@ class Scenario:
         horizon, samples: a simulation's end time, and the number of points that it saves.
         disturbance: the diagonal of B0 for the H2 designs; None stands for the identity.
         notes: what was assumed in reading, in sentences.
+        split: the name by which `weights` were asked for, if any.
 
     Example:
         scenario = jaxrec.Scenario(problem, structure, jaxrec.Weights.neutral(structure), ("riccati",))
@@ -53,6 +54,7 @@ class Scenario:
     samples: int = 201
     disturbance: Float[Array, " states"] | None = None
     notes: tuple[str, ...] = ()
+    split: str | None = None
 
 
 def as_scenario(source: Any) -> Scenario:

@@ -21,22 +21,17 @@ from jaxrec.model.problem import Problem, check_problem
 from jaxrec.studies.checkpoint import fingerprint
 from jaxrec.studies.progress import progress_bar
 from jaxrec.studies.scenario import Scenario, as_scenario
+from jaxrec.studies.sweep_chunks import Chunks
 from jaxrec.studies.sweep_folder import SweepFolder
-from jaxrec.studies.sweep_grid import DISTURBANCE, Grid
+from jaxrec.studies.sweep_grid import DISTURBANCE, NETWORK, Grid
 from jaxrec.studies.sweep_program import COLUMNS, PointProgram
+from jaxrec.studies.sweep_sizes import sweep_sizes
 from jaxrec.synthesis.design import Status
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.registry import Method, names_of, resolve_methods
 
-# How much memory the points that are vmapped together may take: a CPU's cache, or part of an accelerator.
-_BATCH_BYTES = {"cpu": 4e6}
-_ACCELERATOR_BATCH_BYTES = 2e9
-_BATCHES_IN_CHUNK = 16
-_CHUNK_RESULT_BYTES = 1e8
 # Naming the culprit takes the host a few milliseconds a point.
 _EXPLAINED_POINTS = 1000
-_COMPILED_KEPT = 4
-_compiled: dict[str, Callable] = {}
 
 
 def sweep(
@@ -55,6 +50,7 @@ def sweep(
         scenario: what is varied. A bare problem gets the default structure and a free split.
         values: for each scenario key, such as `cost.polarization`, its values; all combinations are run.
             Values may be arrays, as for `model.initial`, `model.beliefs` and `network.weights`.
+            Those of `network` are graphs on the scenario's agents, such as `random_networks` gives.
         methods: names, or your own `AbstractMethod`s; the scenario's by default.
         trajectories: whether to keep a column `opinions`, each of samples × agents × topics.
         folder: where to keep finished chunks, from which the same sweep resumes, and `sweep.csv`.
@@ -80,12 +76,16 @@ def sweep(
         "The sweep's result",
         "Use fewer points, or keep no trajectories.",
     )
-    batch = _batch_size(program)
-    chunk = int(chunk or _chunk_size(program, batch))
-    store = None
+    sizes, store = sweep_sizes(program), None
+    chunk = int(chunk or sizes.chunk)
     if folder is not None and jax.process_index() == 0:
-        store = SweepFolder(Path(folder), fingerprint((program.identity, list(grid.axes.items()))), chunk)
+        graphs = [(list(grid.ensemble), dict(grid.ensemble.parameters))] if grid.ensemble else []
+        store = SweepFolder(
+            Path(folder), fingerprint((program.identity, list(grid.axes.items()), *graphs)), chunk
+        )
     chunk = int(_devices.from_first_process(chunk if store is None else store.chunk))
+    # A chunk that was sized for a larger machine is computed in pieces.
+    compute = Chunks(program, sizes._replace(chunk=min(chunk, sizes.chunk)))
     results = []
     with progress_bar("Sweeping", progress, "{:,} of {:,} points".format) as report:
         for number, first in enumerate(range(0, grid.size, chunk)):
@@ -94,7 +94,7 @@ def sweep(
             if resumed:
                 result = _devices.from_first_process(saved or _blank(program, min(chunk, grid.size - first)))
             else:
-                result = _run_chunk(program, batch, first, chunk)
+                result = compute(np.arange(first, min(first + chunk, grid.size)))
             if store is not None and not resumed:
                 store.save(number, result)
             results.append(result)
@@ -103,20 +103,6 @@ def sweep(
     if store is not None:
         store.save_table(table)
     return table
-
-
-def compiled_chunk(program: PointProgram, batch: int) -> Callable:
-    """The program for a chunk. It is kept, so that another sweep of the same kind does not compile."""
-    key = fingerprint(
-        (program.identity, {key: axis.shape[1:] for key, axis in program.grid.axes.items()}, batch)
-    )
-    if key not in _compiled:
-        if len(_compiled) >= _COMPILED_KEPT:
-            del _compiled[next(iter(_compiled))]
-        _compiled[key] = jax.jit(
-            _devices.on_each_device(partial(jax.lax.map, program, batch_size=batch if batch > 1 else None))
-        )
-    return _compiled[key]
 
 
 def _traceable_methods(scenario: Scenario, methods: Sequence[Method] | None) -> tuple[AbstractMethod, ...]:
@@ -129,33 +115,10 @@ def _traceable_methods(scenario: Scenario, methods: Sequence[Method] | None) -> 
     return tuple(chosen.values())
 
 
-def _batch_size(program: PointProgram) -> int:
-    room = _BATCH_BYTES.get(jax.default_backend(), _ACCELERATOR_BATCH_BYTES)
-    return int(np.clip(room // program.working_bytes, 1, min(4096, program.grid.size)))
-
-
-def _chunk_size(program: PointProgram, batch: int) -> int:
-    unit = batch * jax.device_count()
-    wanted = _BATCHES_IN_CHUNK if batch > 1 else 1
-    return unit * int(
-        np.clip(
-            _CHUNK_RESULT_BYTES // (unit * program.result_bytes),
-            1,
-            min(wanted, -(-program.grid.size // unit)),
-        )
-    )
-
-
-def _run_chunk(program: PointProgram, batch: int, first: int, chunk: int) -> dict[str, np.ndarray]:
-    # Every chunk is padded to one size with copies of its last point, so that one program serves all.
-    unit, end = batch * jax.device_count(), min(first + chunk, program.grid.size)
-    points = np.minimum(first + np.arange(-(-chunk // unit) * unit), end - 1)
-    result = compiled_chunk(program, batch)(_devices.distribute(program.grid.at(points)))
-    return {name: values[: end - first] for name, values in _devices.collect(result).items()}
-
-
 def _blank(program: PointProgram, points: int) -> dict[str, np.ndarray]:
-    shapes = jax.eval_shape(program, program.grid.at(0))
+    shapes = jax.eval_shape(
+        program, {key: value for key, value in program.grid.at(0).items() if key != NETWORK}
+    )
     return {name: np.zeros((points, *leaf.shape), leaf.dtype) for name, leaf in shapes.items()}
 
 
@@ -176,6 +139,8 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
             "reason": reasons.ravel(),
         }
     )
+    if grid.ensemble and grid.ensemble.files:
+        table["file"] = np.array(grid.ensemble.files)[table[NETWORK]]
     if program.trajectories:
         result["opinions"][~usable] = np.nan
         table["opinions"] = list(result["opinions"].reshape(-1, *result["opinions"].shape[2:]))

@@ -1,26 +1,31 @@
 """The points of a sweep: every combination of the values given for each scenario key."""
 
+import copy
 import difflib
 import math
 from collections.abc import Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
+from jaxrec.model.network import Network
+from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
+from jaxrec.studies.ensemble import ensemble_like
 
-HORIZON, DISTURBANCE = "simulation.horizon", "design.disturbance"
+NETWORK, HORIZON, DISTURBANCE = "network", "simulation.horizon", "design.disturbance"
 # The keys that change the problem, and their names in `Problem.replace`.
 PROBLEM_KEYS = {
     **{f"cost.{term}": term for term in TERMS},
     **{f"model.{name}": name for name in ("anchoring", "coupling", "beliefs", "initial")},
     "network.weights": "edge_weights",
 }
-KEYS = (*PROBLEM_KEYS, HORIZON, DISTURBANCE)
+KEYS = (NETWORK, *PROBLEM_KEYS, HORIZON, DISTURBANCE)
 _MOST_POINTS = 10**8
 
 
@@ -28,13 +33,20 @@ class Grid:
     """Points in the order of nested loops, the last key innermost.
 
     Attributes:
-        axes: for each key, its values stacked along a first axis.
+        axes: for each key, its values stacked along a first axis; for `network`, the graphs' numbers.
+        ensemble: those graphs, if they are swept.
     """
 
     def __init__(self, problem: Problem, values: Mapping[str, Any]) -> None:
         if not isinstance(values, Mapping) or not values:
             raise InputError("Give the values to sweep by key, as in {'cost.polarization': [0, 1, 2]}.")
-        self.axes = {key: _axis(key, axis) for key, axis in values.items()}
+        if NETWORK in values and "network.weights" in values:
+            raise InputError("network.weights belong to one graph's edges. Put the weights into the graphs.")
+        self.ensemble = ensemble_like(problem.network, values[NETWORK]) if NETWORK in values else None
+        self.axes = {
+            key: np.arange(len(self.ensemble or ())) if key == NETWORK else _axis(key, axis)
+            for key, axis in values.items()
+        }
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
         if self.size > _MOST_POINTS:
@@ -46,7 +58,9 @@ class Grid:
         self.starts_at_beliefs = "model.initial" not in values and np.array_equal(
             problem.initial, problem.dynamics.beliefs
         )
-        jax.eval_shape(self._check_shapes, self.at(0))
+        jax.eval_shape(
+            self._check_shapes, {key: axis[0] for key, axis in self.axes.items() if key != NETWORK}
+        )
 
     def at(self, points: Any) -> dict[str, np.ndarray]:
         """The values at one point, or stacked for several."""
@@ -56,16 +70,26 @@ class Grid:
     def labels(self) -> dict[str, np.ndarray]:
         """A column for each key: its value at each point, or for arrays the position in their batch."""
         indices = np.unravel_index(np.arange(self.size), self.shape)
-        return {
-            key: axis[index] if axis.ndim == 1 else index
-            for (key, axis), index in zip(self.axes.items(), indices, strict=True)
-        }
+        columns = {}
+        for (key, axis), index in zip(self.axes.items(), indices, strict=True):
+            if key == NETWORK and self.ensemble:
+                columns |= {name: column[index] for name, column in self.ensemble.parameters.items()}
+            columns[key] = axis[index] if axis.ndim == 1 else index
+        return columns
 
-    def problem_at(self, values: Mapping[str, Any]) -> Problem:
+    def problem_on(self, network: Network, groups: Partition | None = None) -> Problem:
+        """The scenario's problem with other edges, unchecked."""
+        problem = copy.copy(eqx.tree_at(lambda old: old.dynamics.network, self._problem, network))
+        vars(problem).update({} if groups is None else {"groups": groups})
+        return problem
+
+    def problem_at(self, values: Mapping[str, Any], problem: Problem | None = None) -> Problem:
+        if self.ensemble and NETWORK in values:
+            problem = self.problem_on(self.ensemble[int(values[NETWORK])])
         changes = {PROBLEM_KEYS[key]: value for key, value in values.items() if key in PROBLEM_KEYS}
         if self.starts_at_beliefs and "beliefs" in changes:
             changes["initial"] = changes["beliefs"]
-        return self._problem.replace(**changes)
+        return (self._problem if problem is None else problem).replace(**changes)
 
     def _check_shapes(self, values: Mapping[str, Any]) -> None:
         excitation_of(self.problem_at(values), values.get(DISTURBANCE))

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,17 +14,23 @@ from jaxrec import thresholds
 from jaxrec._snapshot import snapshot
 from jaxrec.analysis.estimated_cost import PROBES, CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
+from jaxrec.errors import InputError
 from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
+from jaxrec.model.network import Network
+from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
 from jaxrec.simulation.measures import MEASURES, measures
 from jaxrec.simulation.propagator import exact_opinions, exact_totals
 from jaxrec.simulation.simulate import simulate
+from jaxrec.structure.structure import Structure
+from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.studies.scenario import Scenario
-from jaxrec.studies.sweep_grid import DISTURBANCE, HORIZON, Grid
+from jaxrec.studies.sweep_grid import DISTURBANCE, HORIZON, NETWORK, Grid
 from jaxrec.synthesis.design import Status
 from jaxrec.synthesis.methods.base import AbstractMethod, AbstractOwnMethod
+from jaxrec.synthesis.methods.lmi import AbstractLmiMethod
 from jaxrec.synthesis.synthesize import synthesize
 
 COLUMNS = (
@@ -34,6 +41,14 @@ COLUMNS = (
     *TERMS,
     *(f"final_{name}" for name in MEASURES),
 )
+
+
+class Setting(NamedTuple):
+    """All that a point takes from its graph. There is no structure if no method needs one."""
+
+    network: Network
+    groups: Partition
+    structure: Structure | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +67,52 @@ class PointProgram:
     @cached_property
     def identity(self) -> tuple:
         """All that the results depend on besides the values. A user's code is known by what it traces to."""
-        scenario, own = self.scenario, all(isinstance(method, AbstractOwnMethod) for method in self.methods)
+        scenario = self.scenario
         settings = scenario.horizon, scenario.samples, scenario.disturbance, self.names, self.trajectories
         identity = scenario.problem, scenario.structure, scenario.weights, settings
-        if own and type(scenario.problem.dynamics) is Dynamics:
+        if self.grid.ensemble:
+            # Choices that give one graph the same structure may differ on the others.
+            identity = *identity, self._split, scenario.structure.choices_by_name  # type: ignore[assignment]
+        if self.is_ours:
             return identity
-        example = {key: np.zeros_like(value) for key, value in self.grid.at(0).items()}
+        example = {key: np.zeros_like(value) for key, value in self.grid.at(0).items() if key != NETWORK}
         return *identity, snapshot(self, example, "code of your own in a sweep", "a problem")[0].program
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it runs no code of the user's."""
+        own = all(isinstance(method, AbstractOwnMethod) for method in self.methods)
+        return own and type(self.scenario.problem.dynamics) is Dynamics
+
+    @property
+    def is_small(self) -> bool:
+        return self.scenario.problem.states <= thresholds.DENSE_STATES
+
+    def setting_of(self, network: Network) -> Setting:
+        scenario = self.scenario
+        needed = any(method.local or not isinstance(method, AbstractOwnMethod) for method in self.methods)
+        structure = scenario.structure.for_other_edges(self.grid.problem_on(network)) if needed else None
+        return Setting(network, scenario.problem.groups, structure)
+
+    @cached_property
+    def _split(self) -> Any:
+        """The scenario's weights as a rule, which any graph can follow."""
+        scenario, weights = self.scenario, self.scenario.weights
+        if not any(isinstance(method, AbstractLmiMethod) for method in self.methods):
+            return FreeWeights()
+        if not isinstance(weights, Weights):
+            return weights
+        names = [
+            name
+            for name in ("neutral", "strength")
+            if eqx.tree_equal(resolve_weights(name, scenario.problem, scenario.structure), weights, rtol=1e-9)
+        ]
+        if len(names) == 1 or scenario.split in names:
+            return names[0] if len(names) == 1 else scenario.split
+        raise InputError(
+            "Fixed β and θ belong to one graph. For a sweep over graphs, give the scenario's weights by "
+            "name: free, neutral or strength."
+        )
 
     @property
     def modal(self) -> bool:
@@ -80,6 +134,9 @@ class PointProgram:
         states = problem.states // copies
         dense = 40 * states**2 if states <= thresholds.EXACT_STATES else 0
         clusters = 60 * np.sum((self.scenario.structure.cluster_sizes * problem.topics / copies) ** 2)
+        if self.grid.ensemble:
+            most = max(network.edges.capacity for network in self.grid.ensemble)
+            clusters *= max(most / problem.network.edges.capacity, 1)
         return int(8 * copies * (dense + clusters) + self.result_bytes)
 
     @property
@@ -87,29 +144,31 @@ class PointProgram:
         kept = self.scenario.samples * self.scenario.problem.states if self.trajectories else 0
         return 8 * len(self.methods) * (1 + len(COLUMNS) + kept)
 
-    def __call__(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        problem = self.grid.problem_at(values)
+    def __call__(self, values: Mapping[str, Array], setting: Setting | None = None) -> dict[str, Array]:
+        if setting is None:
+            problem, split = self.grid.problem_at(values), (self.scenario.structure, self.scenario.weights)
+        else:
+            problem = self.grid.problem_at(values, self.grid.problem_on(setting.network, setting.groups))
+            split = setting.structure, self._split  # type: ignore[assignment]
         if not self.modal:
-            return _with_estimates(self._all_methods(problem, values))
-        modes = map_modes(lambda mode: self._all_methods(mode, values), problem)
+            return _with_estimates(self._all_methods(problem, split, values))
+        modes = map_modes(lambda mode: self._all_methods(mode, split, values), problem)
         result = {"status": modes["status"].max(0)} | {name: modes[name].sum(0) for name in ("row", "probes")}
         if self.trajectories:
             result["opinions"] = jnp.tensordot(modes["opinions"][..., 0], mode_basis(problem)[1], axes=(0, 1))
         return _with_estimates(result)
 
-    def _all_methods(self, problem: Problem, values: Mapping[str, Array]) -> dict[str, Array]:
-        results = [self._one_method(problem, values, method) for method in self.methods]
+    def _all_methods(self, problem: Problem, split: tuple, values: Mapping[str, Array]) -> dict[str, Array]:
+        results = [self._one_method(problem, split, values, method) for method in self.methods]
         return {name: jnp.stack([result[name] for result in results]) for name in results[0]}
 
     def _one_method(
-        self, problem: Problem, values: Mapping[str, Array], method: AbstractMethod
+        self, problem: Problem, split: tuple, values: Mapping[str, Array], method: AbstractMethod
     ) -> dict[str, Any]:
         scenario = self.scenario
         horizon = jnp.asarray(values.get(HORIZON, scenario.horizon))
         disturbance = values.get(DISTURBANCE, scenario.disturbance) if method.takes_disturbance else None
-        design = synthesize(
-            problem, scenario.structure, scenario.weights, method=method, disturbance=disturbance
-        )
+        design = synthesize(problem, *split, method=method, disturbance=disturbance)
         controller, status, opinions = design.controller, design.status, None
         if problem.states <= thresholds.DENSE_STATES and not problem.dynamics.overrides("__call__"):
             final, totals = exact_totals(problem, controller, horizon)

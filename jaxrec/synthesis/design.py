@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.certificates.base import AbstractCertificate
 from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Roster
@@ -85,4 +85,8 @@ class Design(eqx.Module):
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the status is `SUCCESS`."""
-        return self.status == Status.SUCCESS.value
+        return is_success(self.status)
+
+
+def is_success(status: Int[Array, ""]) -> Bool[Array, ""]:
+    return untraced_arrays(with_namespace(status)[1] == Status.SUCCESS.value)

@@ -1,21 +1,20 @@
 """The one entry point to every design: ask the method, check its answer, and report how it ended."""
 
-import dataclasses
 import warnings
 from operator import attrgetter
+from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.analysis.stability import is_stable
 from jaxrec.analysis.steady_state import settling_controller, steady_state
+from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.errors import AssumptionError, ConvergenceError, InputError, JaxrecWarning
-from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.assumptions import check_assumptions, is_well_posed
-from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem, check_problem
+from jaxrec.programs.shared import deferring
+from jaxrec.programs.trees import finished
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.design import Design, Status
@@ -66,51 +65,56 @@ def synthesize(
 
 def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
     """No method's word is taken: its certificate is checked, or else its loop is tested for stability."""
-    target = steady_state(problem) if proposal.target is None else proposal.target
-    offset, status = _settled(problem, proposal.gain, target, jnp.asarray(proposal.converged))
-    design = Design(
+    certificate, verdict = proposal.certificate, None
+    with deferring():
+        if type(certificate).__module__.startswith("jaxrec.") and isinstance(
+            certificate, AbstractLyapunovCertificate
+        ):
+            verdict = certificate.check_gain(problem, proposal.gain)
+        plant = problem.reduced()
+        target = steady_state(problem) if proposal.target is None else proposal.target
+        controller = settling_controller(problem, proposal.gain, target)
+    proposal, plant, target, controller, verdict = finished((proposal, plant, target, controller, verdict))
+    certificate, posed = proposal.certificate, is_well_posed(problem.dynamics, problem.cost)
+    if certificate is None:
+        verdict = proposal.stable or is_stable(problem, proposal.gain), None
+    elif verdict is None:
+        verdict = certificate.check(problem, controller)
+    status, bound = _status_and_bound(proposal, [posed, plant.convex], controller.offset, *verdict)
+    return Design(
         method,
         proposal.solver,
-        Controller(proposal.gain, offset, problem.reduced().cross),
+        controller,
         target,
         status,
-        steps=proposal.steps,
-        history=proposal.history,
+        bound,
+        certificate,
+        proposal.steps,
+        proposal.history,
         roster=problem.network.roster,
     )
-    if proposal.certificate is None:
-        stable = proposal.stable or is_stable(problem, proposal.gain)
-        return dataclasses.replace(design, status=_worsened(design.status, stable, Status.UNSTABLE))
-    holds, bound = map(jnp.asarray, proposal.certificate.check(problem, design.controller))
-    status, bound = _status_and_bound(
-        design.status, holds, bound, proposal.least_bound, proposal.expected_bound
-    )
-    return dataclasses.replace(design, status=status, bound=bound, certificate=proposal.certificate)
 
 
-@eqx.filter_jit
-def _settled(problem: Problem, gain: Matrix, target: Array, converged: Array) -> tuple[Array, Array]:
-    """The offset, and the status so far."""
-    offset = settling_controller(problem, gain, target).offset
-    status = jnp.where(converged, Status.SUCCESS.value, Status.UNCONVERGED.value)
-    status = jnp.where(jnp.isfinite(offset).all(), status, Status.UNSOLVED.value)
-    posed = is_well_posed(problem.dynamics, problem.cost) & problem.reduced().convex
-    return offset, jnp.where(posed, status, Status.ILL_POSED.value)
-
-
-@eqx.filter_jit
-def _worsened(status: Array, holds: ArrayLike, otherwise: Status) -> Array:
-    return jnp.where(holds, status, jnp.maximum(status, otherwise.value))
-
-
-@eqx.filter_jit
 def _status_and_bound(
-    status: Array, holds: Array, bound: Array, least: ArrayLike, expected: ArrayLike
-) -> tuple[Array, Array]:
-    posed, holds = status != Status.ILL_POSED.value, holds & jnp.isfinite(bound)
-    status = _worsened(status, bound <= expected, Status.UNCONVERGED)
-    status = jnp.where(posed & ~holds, Status.UNCERTIFIED.value, status)
-    return status, jnp.where(posed & holds, jnp.maximum(bound, least), jnp.nan)
+    proposal: Proposal, posed: list, offset: Array, holds: Any, bound: Any
+) -> tuple[Array, Any]:
+    """`holds` is the certificate's verdict; or if there is no bound, whether the loop is stable."""
+    claims = proposal.converged, proposal.least_bound, proposal.expected_bound
+    xp, ((converged, least, expected), posed, offset, holds, bound) = with_namespace(
+        (claims, posed, offset, holds, bound)
+    )
+    ill_posed, unsolved = ~xp.all(xp.array(posed)), ~xp.isfinite(offset).all()
+    if bound is None:
+        faults = {Status.UNSOLVED: unsolved, Status.UNSTABLE: xp.logical_not(holds)}
+    else:
+        holds, converged = xp.logical_and(holds, xp.isfinite(bound)), converged & (bound <= expected)
+        faults = {Status.UNCERTIFIED: ~holds, Status.UNSOLVED: unsolved}
+        bound = xp.where(holds & ~ill_posed, xp.maximum(bound, least), xp.nan)
+    faults = {Status.ILL_POSED: ill_posed, **faults, Status.UNCONVERGED: xp.logical_not(converged)}
+    status = xp.asarray(Status.SUCCESS.value)
+    for fault, found in reversed(faults.items()):
+        status = xp.where(found, fault.value, status)
+    return untraced_arrays((status, bound))
 
 
 def _report(task: Task, method: AbstractMethod, design: Design) -> None:

@@ -10,6 +10,7 @@ import scipy.sparse
 import jaxrec
 from jaxrec.linalg import masked, projected_riccati
 from jaxrec.linalg.pattern import Pattern
+from jaxrec.programs.padding import resized
 from jaxrec.synthesis.methods import sparse_riccati
 from tests.lowering import assert_lowers_for_cuda
 from tests.support import (
@@ -136,16 +137,10 @@ def test_masked_products(width):
     )
     X, Y = np.zeros((2, n, n, 2, 2))
     X[mask.rows, mask.cols], Y[mask.rows, mask.cols] = values[:, :, 0]
-    assert_close(found(*values)[:, 0], np.einsum("acij,cbjk->abik", X, Y)[mask.rows, mask.cols])
-
-
-@slow
-def test_similar_graphs_share_the_compiled_iteration():
-    sizes = []
-    for seed in range(3):
-        designed(jaxrec.Problem(nx.random_regular_graph(3, 40, seed=seed)))
-        sizes.append(projected_riccati._sweep._cache_size())
-    assert len(set(sizes)) == 1
+    assert_close(
+        found(*(resized(part, mask.capacity) for part in values))[: len(mask), 0],
+        np.einsum("acij,cbjk->abik", X, Y)[mask.rows, mask.cols],
+    )
 
 
 def test_a_failure_is_reported(monkeypatch):

@@ -46,6 +46,12 @@ def cost_ceiling(loop: Loop) -> Bound | None:
     return None
 
 
+def checked_cost(loop: Loop) -> float:
+    """tr S, if that is proved to nine digits; otherwise NaN."""
+    bound = cost_ceiling(loop)
+    return float(np.trace(bound.matrix)) if bound and bound.factor < 1 + 1e-9 else np.nan
+
+
 def cost_floor(source: OpenLoop | Loop) -> Bound:
     """From a plant; or from a loop that is believed to be optimal, which saves solving for it."""
     plant, best = (source.plant, source) if isinstance(source, Loop) else (source, None)

@@ -93,7 +93,7 @@ class Parts:
     @cached_property
     def _whole(self) -> OpenLoop:
         weights = (self._plant.Q, self._plant.push_cost)
-        values = [np.asarray(matrix.values, float) for matrix in weights]
+        values = [matrix.entries.astype(float) for matrix in weights]
         values += [self._inverse(entries) for entries in values]
         Q, R, Q_inverse, R_inverse = (_by_topic(self._plant.Q.pattern, entries) for entries in values)
         A = self._plant.A.to_scipy().astype(float)
@@ -112,8 +112,7 @@ class Parts:
         dynamics, pattern = self._problem.dynamics, self._plant.Q.pattern
         ties = dynamics.network.to_scipy().astype(float)
         Q, R, cross = (
-            np.asarray(part.values, float)[:, :1]
-            for part in (self._plant.Q, self._plant.R, self._plant.cross)
+            part.entries[:, :1].astype(float) for part in (self._plant.Q, self._plant.R, self._plant.cross)
         )
         damping = scipy.sparse.diags_array(2 + np.asarray(dynamics.anchoring, float) + ties.sum(1))
         weights = (pattern.matrix(values[:, 0]) for values in (Q, R, self._inverse(Q), self._inverse(R)))
@@ -150,7 +149,7 @@ class Parts:
 
 def _entries(matrix: Matrix) -> tuple[Pattern, np.ndarray]:
     if not isinstance(matrix, DenseMatrix):
-        return matrix.pattern, np.asarray(matrix.values)
+        return matrix.pattern, matrix.entries
     n, m = len(matrix.values) // matrix.states, matrix.states
     tiles = np.asarray(matrix.values).reshape(n, m, n, m).swapaxes(1, 2).reshape(-1, m, m)
     return Pattern(n, *np.divmod(np.arange(n * n), n)), tiles

@@ -8,9 +8,8 @@ import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import scipy.optimize
-from threadpoolctl import threadpool_limits
 
+from jaxrec._threads import one_blas_thread
 from jaxrec.analysis.optimality.paths import Passes
 
 FAILURE_PROBABILITY = 1e-4
@@ -38,13 +37,15 @@ def probe(passes: Passes, seed: int, accuracy: float, count: int) -> tuple[np.nd
 
     batches = np.array_split(np.arange(count), min(max(count * plant.size // _NUMBERS_AT_ONCE, 2), count))
     workers = min(os.cpu_count() or 1, 4)
-    with threadpool_limits(1), ThreadPoolExecutor(workers) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
         estimates, excesses = np.concatenate(list(pool.map(follow, batches)), axis=1)
     return estimates, excesses
 
 
 def trace_limit(samples: np.ndarray, largest: float) -> float:
     """The greatest trace that these probes leave plausible, for eigenvalues up to `largest`."""
+    from scipy.optimize import brentq  # slow to import
+
     mean = float(np.mean(samples))
     if not 0 < mean < np.inf:
         return 0.0 if mean == 0 else np.inf
@@ -53,4 +54,4 @@ def trace_limit(samples: np.ndarray, largest: float) -> float:
         freedom = len(samples) * max(1.0, mean / share / largest)
         return freedom / 2 * (np.log(share) + 1 - share) - np.log(FAILURE_PROBABILITY)
 
-    return mean / (scipy.optimize.brentq(surprise, 1e-12, 1) - 1e-11)
+    return mean / (brentq(surprise, 1e-12, 1) - 1e-11)

@@ -71,6 +71,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         settings.simulation.samples,
         disturbance,
         tuple(notes),
+        settings.structure.weights if settings.structure.weights in SPLITS else None,
     )
 
 

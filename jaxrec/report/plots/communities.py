@@ -30,7 +30,7 @@ def members_by_label(problem: Problem, communities: Any, topic: int) -> dict[str
     elif 1 < len(groups) <= min(2 * _MOST, len(roster.ids) / 2):
         labels, noun = [groups.labels[group] for group in groups.index], "group"
     else:
-        return _by_belief(np.asarray(problem.dynamics.beliefs[:, topic]))
+        return _by_belief(np.asarray(problem.dynamics.beliefs)[:, topic])
     counts = Counter(labels)
     kept = [label for label, _ in counts.most_common(_MOST if len(counts) <= _MOST else _MOST - 1)]
     kept.sort(key=lambda label: (0, label) if isinstance(label, int | float) else (1, str(label)))

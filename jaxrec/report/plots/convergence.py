@@ -1,16 +1,20 @@
 """How the iterations went."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxrec.errors import InputError
 from jaxrec.report.plots.style import design_style, legend, logarithmic_if_wide, prepared
-from jaxrec.studies.tuning import Tuning
 from jaxrec.synthesis.design import Design
 
+if TYPE_CHECKING:
+    from jaxrec.studies.tuning import Tuning
 
-def tuning_history(tuning: Tuning, *, ax: Axes | None = None) -> Axes:
+
+def tuning_history(tuning: "Tuning", *, ax: Axes | None = None) -> Axes:
     """The objective and the bound at each step, with the values of the start and of the checked result.
 
     Args:

@@ -46,7 +46,7 @@ def trajectories(
     ax, times, opinions = (
         prepared(ax, "time", "opinion"),
         np.asarray(run.times),
-        np.asarray(run.opinions[:, :, topic]),
+        np.asarray(run.opinions)[:, :, topic],
     )
     share = min(1, _DRAWN_AGENTS / len(problem.agents))
     for (label, members), colour in zip(parts.items(), COMMUNITY_COLOURS, strict=False):
@@ -87,7 +87,7 @@ def opinion_ranges(
     parts = members_by_label(problem, communities, topic)
     ax, names = prepared(ax, "", "final opinion"), list(_checked(runs))
     for place, (name, run) in enumerate(runs.items()):
-        style, final = design_style(name, names, linestyle="none"), np.asarray(run.opinions[-1, :, topic])
+        style, final = design_style(name, names, linestyle="none"), np.asarray(run.opinions)[-1, :, topic]
         low, mean, high = (
             [reduce(final[members]) for members in parts.values()] for reduce in (np.min, np.mean, np.max)
         )
@@ -125,7 +125,7 @@ def energy(
         jaxrec.plot.energy({"dissipativity": run})
     """
     base = _checked(runs).get(reference or "")
-    base = base if base is not None and base.energy[-1] > 0 else None
+    base = base if base is not None and np.asarray(base.energy)[-1] > 0 else None
     ax = prepared(ax, "time", "cumulative energy" + ("" if base is None else f" ÷ {plain(reference)}'s"))
     for name, run in runs.items():
         times, values = np.asarray(run.times), np.asarray(run.energy)

@@ -8,7 +8,6 @@ import scipy.sparse
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Polygon
-from scipy.spatial import ConvexHull
 
 from jaxrec.model.problem import Problem
 from jaxrec.report.plots.style import COMMUNITY_COLOURS, legend, plain, prepared
@@ -34,7 +33,7 @@ def network(problem: Problem, structure: Structure | None = None, *, ax: Axes | 
     ax = prepared(ax)
     ax.set_axis_off()
     ties = problem.network.edges.indicator()
-    ties, beliefs = scipy.sparse.csr_array(ties + ties.T), np.asarray(problem.dynamics.beliefs[:, 0])
+    ties, beliefs = scipy.sparse.csr_array(ties + ties.T), np.asarray(problem.dynamics.beliefs)[:, 0]
     if len(beliefs) > _DRAWN_AGENTS:
         return _draw_communities(ax, ties, beliefs)
     points, size = _layout(ties), float(np.clip(5000 / len(beliefs), 12, 260))
@@ -116,6 +115,8 @@ def _draw_beliefs(
 
 
 def _outline_clusters(ax: Axes, structure: Structure, points: np.ndarray) -> None:
+    from scipy.spatial import ConvexHull  # takes a while to import
+
     angles, span = np.linspace(0, 2 * np.pi, 24), np.ptp(points, axis=0)
     circle = np.column_stack([np.cos(angles), np.sin(angles)]) * np.maximum(span, 0.1)
     for number, (blocks, labels) in enumerate(

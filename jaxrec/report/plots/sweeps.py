@@ -1,17 +1,25 @@
 """The tables that `jaxrec.sweep` gives. Only points that converged are drawn."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
 from jaxrec.report.plots.dynamics import TERM_TITLES, mark_if_zero
 from jaxrec.report.plots.style import design_style, legend, line_style, plain, prepared, six_axes
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MARKED_POINTS, _DRAWN_POINTS, SEPARATE_LINES = 12, 3000, 4
+GRAPH, RELATIVE_COST = "network", "relative_cost"
+# The quantiles between which a band over graphs runs.
+_BAND = (0.1, 0.9)
 
 
 def sweep(
@@ -20,37 +28,36 @@ def sweep(
     """A column against a varied key, for each method.
 
     A second key with up to four values gets a shade for each. Over more, a line is the median and a band
-    the range.
+    the range. Over graphs, a line is the mean and a band holds the middle 80% of them.
 
     Values of the key at which no point converged are shaded.
 
     Args:
         table: what `sweep` returned.
-        column: the column to show.
-        key: by default the first.
+        column: the column to show, by default the cost; or `relative_cost`, the cost as a multiple of
+            that of `riccati` at the same point.
+        key: by default the first, passing over the graphs' numbers.
         ax: the axes to draw on; by default those of a new figure.
 
     Example:
         jaxrec.plot.sweep(table, "final_polarization")
     """
-    key, column = _known(table, key or varied_keys(table)[0]), _known(table, column or cost_column(table))
+    key, keys = _known(table, key or axis_keys(table)[0]), axis_keys(table)
+    if column == RELATIVE_COST:
+        table = with_relative_cost(table)
+    column = _known(table, column or cost_column(table))
     ax, methods = prepared(ax, plain(key), plain(column.replace("_", " "))), list(table.method.unique())
-    others = [other for other in varied_keys(table) if other != key and table[other].nunique() > 1]
+    if column == RELATIVE_COST:
+        ax.set_ylabel("cost ÷ that of riccati")
+    others = [other for other in keys if other != key and table[other].nunique() > 1]
     few = len(others) == 1 and table[others[0]].nunique() <= SEPARATE_LINES
+    draw = _draw_graphs if key == GRAPH else _draw_mean if GRAPH in table else _draw_median
     for method, rows in table.groupby("method", sort=False):
         marker = design_style(method, methods)["marker"] if rows[key].nunique() <= _MARKED_POINTS else None
         style, values = line_style(method, methods, marker), rows[column].where(rows.converged)
-        if few:
-            _draw_separately(ax, values.groupby([rows[key], rows[others[0]]]).first().unstack(), style)
-            continue
-        spread = values.groupby(rows[key]).agg(["median", "min", "max"])
-        # A median over only the points that happened to converge would jump about.
-        whole = rows.converged.groupby(rows[key]).all()
-        ax.plot(spread.index, spread["median"].where(whole), markersize=4, **style)
-        if others:
-            ax.fill_between(
-                spread.index, spread["min"], spread["max"], color=style["color"], alpha=0.12, linewidth=0
-            )
+        parts = [part for _, part in values.groupby(rows[others[0]])] if few else [values]
+        for shade, part in zip(_shades(len(parts)), parts, strict=True):
+            draw(ax, part, rows[key], style | {"alpha": shade} | ({} if shade == 1 else {"label": None}))
     if few:
         for shade, value in zip(
             _shades(table[others[0]].nunique()), np.unique(table[others[0]]), strict=True
@@ -76,15 +83,41 @@ def sweep(
     return ax
 
 
-def _draw_separately(ax: Axes, lines: pd.DataFrame, style: dict[str, Any]) -> None:
-    for shade, (_, line) in zip(_shades(lines.shape[1]), lines.items(), strict=True):
-        ax.plot(
-            line.index, line, alpha=shade, markersize=4, **(style if shade == 1 else {**style, "label": None})
-        )
+def _draw_median(ax: Axes, values: pd.Series, at: pd.Series, style: dict[str, Any]) -> None:
+    spread = values.groupby(at).agg(["median", "min", "max", "count", "size"])
+    # A median over only the points that happened to converge would jump about.
+    ax.plot(spread.index, spread["median"].where(spread["count"] == spread["size"]), markersize=4, **style)
+    if spread["size"].max() > 1:
+        _band(ax, spread.index, spread["min"], spread["max"], style)
+
+
+def _draw_mean(ax: Axes, values: pd.Series, at: pd.Series, style: dict[str, Any]) -> None:
+    groups = values.groupby(at)
+    mean = groups.mean()
+    ax.plot(mean.index, mean, markersize=4, **style)
+    _band(ax, mean.index, *map(groups.quantile, _BAND), style)
+    if len(partial := mean[groups.count() < groups.size()].dropna()):
+        label = "some graphs failed"
+        label = "" if label in ax.get_legend_handles_labels()[1] else label
+        ax.plot(partial.index, partial, "x", color="#b2182b", markersize=9, label=label)
+
+
+def _draw_graphs(ax: Axes, values: pd.Series, at: pd.Series, style: dict[str, Any]) -> None:
+    """The graphs have no order, so each is a dot beside their mean."""
+    each = values.groupby(at).mean()
+    ends = [each.index.min() - 0.5, each.index.max() + 0.5]
+    ax.plot(each.index, each, ".", color=style["color"], alpha=0.5 * style["alpha"], markersize=4)
+    ax.plot(ends, [each.mean()] * 2, **style | {"marker": None})
+    _band(ax, ends, *map(each.quantile, _BAND), style)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _band(ax: Axes, at: Any, low: Any, high: Any, style: dict[str, Any]) -> None:
+    ax.fill_between(at, low, high, color=style["color"], alpha=0.12 * style["alpha"], linewidth=0)
 
 
 def _shades(count: int) -> np.ndarray:
-    return np.linspace(0.25, 1, count)
+    return np.linspace(1, 0.25, count)[::-1]
 
 
 def sweep_components(table: pd.DataFrame, key: str | None = None, *, axes: Any = None) -> list[Axes]:
@@ -92,7 +125,7 @@ def sweep_components(table: pd.DataFrame, key: str | None = None, *, axes: Any =
 
     Args:
         table: what `sweep` returned.
-        key: the swept key for the horizontal axis; by default the first.
+        key: the swept key for the horizontal axis; by default as in `sweep`.
         axes: six axes to draw on; by default those of a new figure.
 
     Example:
@@ -111,6 +144,8 @@ def sweep_components(table: pd.DataFrame, key: str | None = None, *, axes: Any =
 def tradeoff(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Engagement against polarization at the horizon, for each point and method.
 
+    Over graphs and one more key, the line runs through the means.
+
     Args:
         table: what `sweep` returned.
         ax: the axes to draw on; by default those of a new figure.
@@ -118,18 +153,23 @@ def tradeoff(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     Example:
         jaxrec.plot.tradeoff(table)
     """
-    keys, methods = varied_keys(table), list(table.method.unique())
+    keys, methods = axis_keys(table), list(table.method.unique())
     ax, solved = prepared(ax, "final polarization", "final engagement"), table[table.converged]
-    for method, rows in solved.groupby("method", sort=False):
-        if len(keys) == 1:
-            rows, style = rows.sort_values(keys[0]), line_style(method, methods)
-        else:
+    lined = len(keys) == 1 and keys != [GRAPH]
+    if GRAPH in table or not lined:
+        for method, rows in solved.groupby("method", sort=False):
             rows = rows.sample(min(len(rows), _DRAWN_POINTS), random_state=0)
-            style = design_style(
-                method, methods, linestyle="none", markersize=3, alpha=0.6, label=plain(method)
-            )
-        ax.plot(rows.final_polarization, rows.final_engagement, **style)
-    if len(keys) == 1 and len(solved):
+            look = {"alpha": 0.15} if lined else {"alpha": 0.6, "label": plain(method)}
+            style = design_style(method, methods, linestyle="none", markersize=3, **look)
+            ax.plot(rows.final_polarization, rows.final_engagement, **style)
+    if lined:
+        solved = solved.groupby(["method", *keys], sort=False, as_index=False)[
+            ["final_polarization", "final_engagement"]
+        ].mean()
+        for method, rows in solved.groupby("method", sort=False):
+            rows = rows.sort_values(keys[0])
+            ax.plot(rows.final_polarization, rows.final_engagement, **line_style(method, methods))
+    if lined and len(solved):
         for _, end in solved.loc[[solved[keys[0]].idxmin(), solved[keys[0]].idxmax()]].iterrows():
             point = end.final_polarization, end.final_engagement
             side = -1 if point[0] > np.mean(ax.dataLim.intervalx) else 1
@@ -154,6 +194,26 @@ def varied_keys(table: pd.DataFrame) -> list[str]:
     if "method" not in columns[1:] or "converged" not in columns:
         raise InputError("Expected the table from jaxrec.sweep, or sweep.csv as pandas reads it.")
     return columns[: columns.index("method")]
+
+
+def axis_keys(table: pd.DataFrame) -> list[str]:
+    """The varied keys, without the graphs' numbers unless nothing else varies."""
+    keys = varied_keys(table)
+    return [key for key in keys if key != GRAPH and (GRAPH not in keys or table[key].nunique() > 1)] or [
+        GRAPH
+    ]
+
+
+def with_relative_cost(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the other methods, with their cost as a multiple of that of `riccati`."""
+    best = table.method == "riccati"
+    if best.all() or not best.any():
+        raise InputError(f"{RELATIVE_COST} needs a sweep of riccati together with another method.")
+    costs = table[cost_column(table)].where(table.converged)
+    unit = (
+        costs.where(best).groupby([table[key] for key in varied_keys(table)], dropna=False).transform("max")
+    )
+    return table.assign(**{RELATIVE_COST: costs / unit})[~best]
 
 
 def cost_column(table: pd.DataFrame) -> str:

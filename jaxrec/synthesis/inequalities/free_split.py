@@ -1,7 +1,5 @@
 """Free splits: the smallest cover that gives the same bound, and the fixed weights that resemble one."""
 
-from functools import lru_cache
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.batched import product
 from jaxrec.linalg.sparse import Matrix, cut_tiles
 from jaxrec.model.problem import Problem
+from jaxrec.programs.frozen import planned
 from jaxrec.structure.layout import Layout
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import Weights
@@ -19,12 +18,12 @@ from jaxrec.synthesis.inequalities.program import Inequality, Point, build_progr
 _LEAST_SHARE = 1e-7
 
 
-@lru_cache(maxsize=8)
+@planned
 def as_edges(structure: Structure) -> Structure:
     return structure if _is_least(structure) else structure.with_clusters("edges")
 
 
-@lru_cache(maxsize=8)
+@planned
 def without_nested_clusters(structure: Structure) -> Structure:
     """A cluster within another adds nothing to a free split."""
     if _is_least(structure):
@@ -66,7 +65,7 @@ def _fit(
     """Each weight is the least-squares ratio of its part of a cluster's piece to the same part of −F."""
     neutral = Weights.neutral(layout.structure)
     program = build_program(problem, layout, neutral, inequality, certificate.excitation)
-    sums = jnp.zeros((2, len(neutral.beta) + len(neutral.theta)))
+    sums = jnp.zeros((2, sum(layout.sizes)))
     for clusters, X, K, transfer, index in zip(
         program.batches,
         layout.split(certificate.X),
@@ -79,4 +78,6 @@ def _fit(
         products = cut_tiles(jnp.stack([share * transfer, share * share]), problem.topics).sum((-2, -1))
         sums = sums.at[:, index].add(products, mode="drop")
     ratios = jnp.maximum(1 + sums[0] / jnp.where(sums[1] > 0, sums[1], 1), _LEAST_SHARE)
-    return Weights(*jnp.split(ratios, [len(neutral.beta)])).normalized(layout.structure)
+    return Weights(ratios[: len(neutral.beta)], ratios[layout.sizes[0] :][: len(neutral.theta)]).normalized(
+        layout.structure
+    )

@@ -14,6 +14,7 @@ from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
@@ -65,8 +66,7 @@ class LMI(eqx.Module):
 
     def planned(self, topics: int, weights: Weights | FreeWeights) -> "LMI":
         """The design ready for `solve_as_planned`: on all topics, or with 1, on a topic mode."""
-        structure = self.layout.structure
-        plan = self.solver.plan(structure, topics, self.inequality, is_free(structure, weights))
+        plan = self.solver.plan(self.layout, topics, self.inequality, is_free(self.layout.structure, weights))
         return dataclasses.replace(self.for_topics(topics), plan=plan)
 
     def for_topics(self, topics: int) -> "LMI":
@@ -99,12 +99,13 @@ def prepare_lmi(
     inequality: Inequality,
     solver: AbstractSolver,
     excitation: Matrix | None,
+    spare: bool = False,
 ) -> LMI:
     check_excitation_is_local(problem, structure, excitation)
-    return LMI(inequality, layout_of(structure), solver, excitation)
+    return LMI(inequality, layout_of(structure, spare), solver, excitation)
 
 
-@eqx.filter_jit
+@shared
 def read_solution(program: Program, solution: Solution) -> Candidate:
     layout, structure = program.layout, program.layout.structure
     blocks = structure.blocks.subsets.pattern
@@ -146,12 +147,12 @@ def _by_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Can
     return _solve_modes(problem, lmi.planned(1, weights), weights)
 
 
-@eqx.filter_jit
+@shared
 def _solve_whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
     # The two routes must return the same shapes, and their warm starts differ.
     return dataclasses.replace(lmi.solve_as_planned(problem, weights), state=None)
 
 
-@eqx.filter_jit
+@shared
 def _solve_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
     return lift_candidate(problem, map_modes(lambda mode: _solve_whole(mode, lmi, weights), problem))

@@ -17,6 +17,8 @@ from jaxrec.linalg.batched import Matrices
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.plant import Plant
 from jaxrec.model.problem import Problem
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.shared import shared
 from jaxrec.structure.layout import Layout
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
@@ -53,6 +55,11 @@ class AbstractInequality(eqx.Module):
     share: Matrices
     padding: Matrices
     decay: Matrices
+
+    @property
+    def real(self) -> Float[Array, "clusters 1 1"]:
+        """0 for a spare cluster, which is all padding, and otherwise 1."""
+        return 1 - self.padding[:, :1, :1]
 
     def slack(self, point: Point) -> Matrices:
         """The matrices that must be positive definite."""
@@ -130,8 +137,10 @@ class AbstractSolver(eqx.Module):
     name: eqx.AbstractClassVar[str]
     # Whether `solve` can be traced by jit and vmap, and so be run on topic modes.
     traceable: ClassVar[bool] = True
+    # Whether it passes over empty clusters, with which similar graphs share a program.
+    takes_spare_clusters: ClassVar[bool] = False
 
-    def plan(self, structure: Structure, topics: int, inequality: Inequality, free: bool) -> Any:
+    def plan(self, layout: Layout, topics: int, inequality: Inequality, free: bool) -> Any:
         """Index arrays worked out on the host, which reach `solve` as arguments and not as constants."""
         return None
 
@@ -152,10 +161,15 @@ class AbstractSolver(eqx.Module):
 
 def is_free(structure: Structure, weights: Weights | FreeWeights) -> bool:
     """Whether there is a split for the solver to choose: there is none if no clusters overlap."""
-    return isinstance(weights, FreeWeights) and len(structure.cover.member_block) > len(structure.blocks)
+    return isinstance(weights, FreeWeights) and _overlaps(structure)
 
 
-@eqx.filter_jit
+@planned
+def _overlaps(structure: Structure) -> bool:
+    return len(structure.cover.member_block) > len(structure.blocks)
+
+
+@shared
 def build_program(
     problem: Problem,
     layout: Layout,

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jaxrec.certificates.lyapunov_inequality import MARGIN, AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 from jaxrec.synthesis.inequalities.program import Inequality
 
 _FIRST_NUDGE = 1e-9
@@ -17,7 +18,7 @@ _NEGLIGIBLE_NUDGE = 1e-7
 _LAST_NUDGE = 1e12
 
 
-@eqx.filter_jit
+@shared
 def repair(
     problem: Problem, inequality: Inequality, gain: TiledMatrix, certificate: AbstractLyapunovCertificate
 ) -> tuple[TiledMatrix, AbstractLyapunovCertificate]:

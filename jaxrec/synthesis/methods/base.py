@@ -17,6 +17,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import as_gain
 from jaxrec.model.problem import Problem
+from jaxrec.programs.trees import finished
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.synthesis.inequalities.program import AbstractSolver
@@ -159,4 +160,4 @@ class AbstractOwnMethod(AbstractMethod):
     def propose(self, task: Task) -> Proposal: ...
 
     def gain(self, problem: Problem, structure: Structure) -> Matrix:
-        return self.propose(Task(problem, structure, "free", resolve_solver("native"), None)).gain
+        return finished(self.propose(Task(problem, structure, "free", resolve_solver("native"), None)).gain)

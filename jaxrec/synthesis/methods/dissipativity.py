@@ -17,7 +17,7 @@ class Dissipativity(AbstractLmiMethod):
     def free_cover(self, problem: Problem, structure: Structure) -> Structure:
         """With one state a block, −F has no positive entry off its diagonal. Such a matrix is positive
         definite only if some scaling makes it diagonally dominant, and then it splits over edges."""
-        if (problem.topics == 1 or is_separable(problem)) and structure.blocks.sizes.max() == 1:
+        if (problem.topics == 1 or is_separable(problem)) and len(structure.blocks) == problem.network.size:
             return as_edges(structure)
         return super().free_cover(problem, structure)
 

@@ -1,7 +1,8 @@
 """`feedforward`: no feedback, only the offset that leads to the optimal steady state."""
 
-import jax.numpy as jnp
+import numpy as np
 
+from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Task
 
@@ -10,7 +11,7 @@ class Feedforward(AbstractOwnMethod):
     name = "feedforward"
 
     def propose(self, task: Task) -> Proposal:
-        return Proposal(TiledMatrix.from_diagonal(jnp.zeros_like(task.problem.initial)))
+        return Proposal(TiledMatrix.from_diagonal(untraced_arrays(np.zeros(task.problem.initial.shape))))
 
     def pace(self, states: int) -> Pace:
         return "fits"

@@ -1,12 +1,13 @@
 """What the methods that solve a matrix inequality by clusters share. Their weights can be tuned."""
 
+from contextlib import nullcontext
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import deferring, is_shared, shared
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.inequalities.free_split import without_nested_clusters
@@ -27,14 +28,16 @@ class AbstractLmiMethod(AbstractOwnMethod):
     def prepare(self, task: Task) -> LMI:
         free = isinstance(task.weights, FreeWeights)
         structure = self.free_cover(task.problem, task.structure) if free else task.structure
-        return prepare_lmi(task.problem, structure, self.inequality, task.solver, task.excitation)
+        spare = task.solver.takes_spare_clusters and is_shared(structure)
+        return prepare_lmi(task.problem, structure, self.inequality, task.solver, task.excitation, spare)
 
     def propose(self, task: Task) -> Proposal:
-        lmi = self.prepare(task)
-        return proposal_of(task.problem, lmi, task.weights, lmi.solve(task.problem, task.weights))
+        lmi, weights = self.prepare(task), task.weights
+        with deferring() if lmi.solver.traceable else nullcontext():
+            return proposal_of(task.problem, lmi, weights, lmi.solve(task.problem, weights))
 
 
-@eqx.filter_jit
+@shared
 def proposal_of(problem: Problem, lmi: LMI, weights: Weights | FreeWeights, candidate: Candidate) -> Proposal:
     target, settled = lmi.solver.steady_state(problem, lmi.layout.structure)
     history = jax.tree.map(

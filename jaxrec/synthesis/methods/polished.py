@@ -19,6 +19,7 @@ from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
 from jaxrec.linalg.structured_lqr import DENSE_COPIES, minimize_cost
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes, mode_basis
 from jaxrec.model.problem import Problem
+from jaxrec.programs.shared import shared
 from jaxrec.synthesis.methods.base import STAY_SPARSE, AbstractOwnMethod, Pace, Proposal, Task
 from jaxrec.synthesis.methods.dissipativity import Dissipativity
 from jaxrec.synthesis.methods.sparse_riccati import projected_gain
@@ -85,17 +86,17 @@ def polish(
     return second if second.cost < first.cost or np.isnan(first.cost) else first
 
 
-@eqx.filter_jit
+@shared
 def _whole(problem: Problem, start: TiledMatrix, excitation: Matrix | None) -> _Descended:
     plant, W = problem.reduced(), jnp.eye(problem.states) if excitation is None else excitation.dense()
     dense = DensePlant(plant.A.dense(), plant.B.dense(), plant.Q.dense(), plant.R.dense(), W)
-    mask = TiledMatrix(start.pattern, jnp.ones_like(start.values)).dense() != 0
+    mask = TiledMatrix.ones(start.pattern, problem.topics).dense() != 0
     best, floor = minimize_cost(dense, mask, start.dense())
     gain = DenseMatrix(best.gain, problem.topics).on(start.pattern)
     return _Descended(gain, best.cost, floor, best.converged, best.steps)
 
 
-@eqx.filter_jit
+@shared
 def _by_modes(problem: Problem, start: TiledMatrix, excitation: TiledMatrix | None) -> _Descended:
     _, basis = mode_basis(problem)
     starts = jnp.einsum("eab,ak,bk->ke", start.values, basis, basis)[..., None, None]

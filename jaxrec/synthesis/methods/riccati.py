@@ -1,6 +1,5 @@
 """`riccati`: the best gain of all, which reads every opinion."""
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -13,6 +12,8 @@ from jaxrec.linalg.riccati import riccati
 from jaxrec.linalg.sparse import DenseMatrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.shared import deferring, shared
 from jaxrec.synthesis.methods.base import STAY_SPARSE, AbstractOwnMethod, Proposal, Task
 
 
@@ -21,7 +22,8 @@ class Riccati(AbstractOwnMethod):
     local = False
 
     def propose(self, task: Task) -> Proposal:
-        return Proposal(riccati_gain(task.problem), stable=True)
+        with deferring():
+            return Proposal(riccati_gain(task.problem), stable=True)
 
     def is_default(self, states: int) -> bool:
         return states <= thresholds.EXACT_STATES
@@ -40,11 +42,17 @@ def nearest_gain(problem: Problem, mask: Pattern) -> TiledMatrix:
     return TiledMatrix(mask, by_modes(_modal_nearest, _whole_nearest, problem, mask))
 
 
-@eqx.filter_jit
+@planned
+def holds_share(mask: Pattern, share: float) -> bool:
+    """Whether it has at least this share of all pairs."""
+    return len(mask) >= share * mask.size**2
+
+
+@shared
 def _whole_nearest(problem: Problem, mask: Pattern) -> Float[Array, "entries m m"]:
     plant, best, m = problem.reduced(), _whole_gain(problem), problem.topics
-    if len(mask) < mask.size**2:
-        R, free = plant.R.dense(), TiledMatrix(mask, jnp.ones((len(mask), m, m))).dense()
+    if not holds_share(mask, 1.0):
+        R, free = plant.R.dense(), TiledMatrix.ones(mask, m).dense()
         gramian = lyapunov((plant.A.dense() - plant.B.dense() @ best).T, jnp.eye(problem.states))
         best = solve_sparse(
             lambda K: free * (R @ (free * K) @ gramian) + (1 - free) * K,
@@ -55,18 +63,18 @@ def _whole_nearest(problem: Problem, mask: Pattern) -> Float[Array, "entries m m
     return DenseMatrix(best, m).on(mask).values
 
 
-@eqx.filter_jit
+@shared
 def _modal_nearest(problem: Problem, mask: Pattern) -> Float[Array, "entries m m"]:
     return lift_tiles(problem, map_modes(lambda mode: _whole_nearest(mode, mask), problem)[..., 0, 0])
 
 
-@eqx.filter_jit
+@shared
 def _whole_gain(problem: Problem) -> Float[Array, "nm nm"]:
     plant = problem.reduced()
     P = riccati(plant.A.dense(), plant.B.dense(), plant.Q.dense(), plant.R.dense())
     return plant.R_inverse.scaled(1.0, plant.b).dense() @ P
 
 
-@eqx.filter_jit
+@shared
 def _modal_gain(problem: Problem) -> Float[Array, "nm nm"]:
     return join_tiles(lift_tiles(problem, map_modes(_whole_gain, problem)))

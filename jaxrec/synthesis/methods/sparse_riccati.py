@@ -1,16 +1,17 @@
 """`sparse-riccati`: the Riccati equation projected on the mask."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.analysis.stability import closed_matrix, is_stable, row_growth
 from jaxrec.analysis.steady_state import steady_state
 from jaxrec.linalg.batched import diagonal_matrix
@@ -20,8 +21,11 @@ from jaxrec.linalg.projected_riccati import ProjectedRiccati, Symmetric, solve_p
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
+from jaxrec.programs.frozen import planned
+from jaxrec.programs.padding import resized
+from jaxrec.programs.shared import shared
 from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Task
-from jaxrec.synthesis.methods.riccati import nearest_gain
+from jaxrec.synthesis.methods.riccati import holds_share, nearest_gain
 
 # The cost's error is of second order in the residual. Only derivatives of exact costs need more digits.
 _TOLERANCE, _LARGE_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-4, 1e-2
@@ -37,7 +41,7 @@ class SparseRiccati(AbstractOwnMethod):
 
     def propose(self, task: Task) -> Proposal:
         problem, mask = task.problem, task.structure.agent_mask
-        if len(mask) >= _MOST_PAIRS * mask.size**2:
+        if holds_share(mask, _MOST_PAIRS):
             return Proposal(nearest_gain(problem, mask))
         if problem.states <= thresholds.EXACT_STATES or not is_concrete(problem):
             found = projected_gain(problem, mask)
@@ -71,7 +75,7 @@ class _Layout(eqx.Module):
 
 
 def projected_gain(
-    problem: Problem, mask: Pattern, kept: Bool[Array, " entries"] | None = None, rough: bool = False
+    problem: Problem, mask: Pattern, kept: np.ndarray | None = None, rough: bool = False
 ) -> Projected:
     """K = R⁻¹BᵀP. For a one-way mask, P is sought where either way is allowed, and K is then cut to it.
 
@@ -81,14 +85,14 @@ def projected_gain(
     """
     groups = problem.groups.subsets.pattern
     layout = _layout(mask, problem.network.edges | groups, groups, problem.topics, is_separable(problem))
-    kept = jnp.ones(len(mask), bool) if kept is None else kept
+    kept = mask.filled if kept is None else resized(kept, mask.capacity)
     large = _ROUGH_TOLERANCE if rough else _LARGE_TOLERANCE
     tolerance = _TOLERANCE if problem.states <= thresholds.EXACT_STATES else large
     solve = partial(_solve, mask=mask, tolerance=tolerance)
     return by_modes(partial(solve, modal=True), partial(solve, modal=False), problem, layout, kept)
 
 
-@lru_cache(maxsize=2)
+@partial(planned, kept=2)
 def _layout(mask: Pattern, drift: Pattern, groups: Pattern, topics: int, modal: bool) -> _Layout:
     states, batch = (1, topics) if modal else (topics, 1)
     cells = cheapest_cells(mask, drift, states)
@@ -105,15 +109,15 @@ def _solve(
     problem: Problem, layout: _Layout, kept: Array, mask: Pattern, tolerance: float, modal: bool
 ) -> Projected:
     equation, push_cost, shift = _equation(problem, layout, kept, modal)
-    doubtful = not is_concrete(shift) or bool(shift.any())
+    doubtful = not is_concrete(shift) or bool(np.any(np.asarray(shift)))
     tolerance = max(tolerance, 100 * float(jnp.finfo(shift.dtype).eps))
     start = _stabilizing(equation, push_cost, shift) if doubtful else None
     P, error, steps = solve_projected(equation, tolerance, start)
     gain = _gain(problem, layout, kept, equation, P, mask, modal, shift if doubtful else None)
-    return Projected(gain, error <= tolerance, steps)
+    return Projected(gain, untraced_arrays(with_namespace(error)[1] <= tolerance), steps)
 
 
-@eqx.filter_jit
+@shared
 def _equation(
     problem: Problem, layout: _Layout, kept: Array, modal: bool
 ) -> tuple[ProjectedRiccati, Tiles, Float[Array, " batch"]]:
@@ -145,7 +149,7 @@ def _linked(places: Places) -> Places:
     return Places(places.index, linked=True)
 
 
-@jax.jit
+@shared
 def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> Symmetric:
     """κ G⁻¹ where A may be unstable. The stable ones of the batch start as they would alone."""
     shift = shift[:, None, None]
@@ -153,7 +157,7 @@ def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> 
     return jax.tree.map(lambda cost, alone: jnp.where(shift > 0, shift * cost, alone) * shift.any(), *starts)
 
 
-@eqx.filter_jit
+@shared
 def _gain(
     problem: Problem,
     layout: _Layout,

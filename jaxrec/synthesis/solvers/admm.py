@@ -18,6 +18,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.batched import diagonal, outer
 from jaxrec.linalg.pattern import take
 from jaxrec.model.problem import Problem
+from jaxrec.structure.layout import Layout
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.program import (
     AbstractInequality,
@@ -82,6 +83,8 @@ class AdmmSolver(AbstractSolver):
     """
 
     name: ClassVar[str] = "admm"
+    # Its clusters are divided among the devices on the host.
+    shares_programs: ClassVar[bool] = False
     tolerance: float = 1e-4
     max_steps: int = eqx.field(static=True, default=3000)
     penalty: float = 1.0
@@ -92,8 +95,8 @@ class AdmmSolver(AbstractSolver):
                 f"ADMM needs a tolerance in (0, 1), and positive max_steps and penalty, unlike {self}."
             )
 
-    def plan(self, structure: Structure, topics: int, inequality: Inequality, free: bool) -> Consensus:
-        return consensus_of(structure, topics, inequality, free)
+    def plan(self, layout: Layout, topics: int, inequality: Inequality, free: bool) -> Consensus:
+        return consensus_of(layout.structure, topics, inequality, free)
 
     def steady_state(self, problem: Problem, structure: Structure) -> tuple[Float[Array, "n m"], Array]:
         found = consensus_steady_state(problem, structure)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
-from jaxrec.structure.structure import Structure
+from jaxrec.programs.shared import shared
+from jaxrec.structure.layout import Layout
 from jaxrec.synthesis.inequalities.program import AbstractSolver, Inequality, Program, Solution
 from jaxrec.synthesis.solvers.interior.iteration import minimize
 from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian
@@ -35,6 +36,7 @@ class NativeSolver(AbstractSolver):
     """
 
     name: ClassVar[str] = "native"
+    takes_spare_clusters: ClassVar[bool] = True
     tolerance: Any = None
     max_steps: int = eqx.field(static=True, default=150)
     direct: bool | None = eqx.field(static=True, default=None)
@@ -45,14 +47,14 @@ class NativeSolver(AbstractSolver):
         if self.max_steps < 1:
             raise InputError(f"max_steps must be at least 1, not {self.max_steps}.")
 
-    def plan(self, structure: Structure, topics: int, inequality: Inequality, free: bool) -> Unknowns:
-        return unknowns_of(structure, topics, inequality, free, self.direct)
+    def plan(self, layout: Layout, topics: int, inequality: Inequality, free: bool) -> Unknowns:
+        return unknowns_of(layout.structure, topics, inequality, free, self.direct, layout.spare)
 
     def cold_state(self, plan: Unknowns) -> Iterate:
         matrices = tuple(jnp.full(element.slots["X"].shape, jnp.nan, float) for element in plan.elements)
         return Iterate(jnp.full(plan.size, jnp.nan, float), matrices, matrices, matrices)
 
-    @eqx.filter_jit
+    @shared
     def solve(self, program: Program, warm: Iterate | None = None) -> Solution:
         lagrangian, tolerance = Lagrangian(program.batches, program.plan), self.tolerance
         if tolerance is None:

@@ -13,7 +13,7 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrec.linalg.pattern import Frozen
+from jaxrec.programs.frozen import Frozen
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
 from jaxrec.synthesis.inequalities.h2 import H2Inequality

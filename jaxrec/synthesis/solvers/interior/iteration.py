@@ -16,7 +16,7 @@ from jaxrec.linalg.batched import (
     sym,
 )
 from jaxrec.synthesis.inequalities.program import AbstractInequality, Point
-from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree, inner
+from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, inner
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
 from jaxrec.synthesis.solvers.interior.start import Iterate, cold_start, warm_start
 
@@ -59,7 +59,7 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
     now, each = progress.iterate, jax.tree.map
     near = lagrangian.linearize(now.vector, now.ratios)
     objective = sum(at.objective() for at in near)
-    gap, order = inner(now.slacks, now.duals), degree(now.slacks)
+    gap, order = lagrangian.gap(now.slacks, now.duals), lagrangian.degree
     final_gap = tolerance * objective / 2
     inverses = each(inverse, now.slacks)
     infeasibility = tuple(at.clusters.slack(at.point) - S for at, S in zip(near, now.slacks, strict=True))
@@ -80,7 +80,8 @@ def _step(lagrangian: Lagrangian, progress: Progress, tolerance: Array) -> Progr
         direction, _ = solve(lagrangian.descent(now.vector, near, pull), allowed)
         moves = lagrangian.points(direction)
         slacks = each(jnp.add, infeasibility, tuple(map(Linearization.slack_change, near, moves)))
-        duals = each(jnp.subtract, each(dual_after, slacks, now.duals, inverses, second_order), now.duals)
+        duals = each(dual_after, slacks, now.duals, inverses, second_order)
+        duals = tuple(at.clusters.real * (new - Z) for at, new, Z in zip(near, duals, now.duals, strict=True))
         move = Iterate(direction, slacks, duals, tuple(map(Linearization.ratio_change, near, moves)))
         room = _room(now, move, near, moves, with_duals=not many)
         # To first order the gap falls in proportion to the step, so a short one calls for more centring.

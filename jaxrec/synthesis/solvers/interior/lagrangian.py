@@ -61,6 +61,17 @@ class Lagrangian(eqx.Module):
             hessians = [hessians[0] + jnp.diag(self.pull)]
         return factorize(self.unknowns, hessians, lambda: self._residual_norm(near, duals, mu))
 
+    def gap(self, slacks: Batches, duals: Batches) -> Float[Array, ""]:
+        """⟨S, Z⟩."""
+        return inner(
+            tuple(clusters.real * S for clusters, S in zip(self.batches, slacks, strict=True)), duals
+        )
+
+    @property
+    def degree(self) -> Float[Array, ""]:
+        """The total order of the cones, so that the gap is degree · μ on the central path."""
+        return sum((clusters.real.sum() * clusters.A.shape[-1] for clusters in self.batches), jnp.zeros(()))
+
     def _residual_norm(self, near: Sequence[Linearization], duals: Batches, mu: Array) -> Array:
         """Weights that turn squared residuals into roughly what they add to the duality gap."""
         stiffness = jnp.zeros(self.unknowns.shared)
@@ -78,8 +89,3 @@ class Lagrangian(eqx.Module):
 
 def inner(first: Batches, second: Batches) -> Float[Array, ""]:
     return sum((jnp.vdot(a, b) for a, b in zip(first, second, strict=True)), jnp.zeros(()))
-
-
-def degree(matrices: Batches) -> int:
-    """The total order of the cones, so that ⟨S, Z⟩ = degree · μ on the central path."""
-    return sum(matrix.shape[0] * matrix.shape[1] for matrix in matrices)

@@ -91,6 +91,7 @@ def _direct(unknowns: Unknowns, schurs: Sequence[Array]) -> Solve:
         matrix = matrix.at[index[:, :, None], index[:, None, :]].add(
             schur, mode="drop", wrap_negative_indices=False
         )
+    matrix += diagonal_matrix((diagonal(matrix) == 0).astype(float))
     if "multiplier" not in unknowns.elements[0].slots:
         back = cholesky_solver(matrix)
         return lambda rhs, _: (back(rhs), jnp.zeros(()))

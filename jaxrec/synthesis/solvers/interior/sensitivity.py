@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxrec._tracing import refusing_derivatives
 from jaxrec.linalg.batched import inverse, product, sym
-from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree, inner
+from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian
 from jaxrec.synthesis.solvers.interior.start import Iterate
 
 # The relative residual at which an iterative solve for a derivative stops.
@@ -44,7 +44,9 @@ def _solution_jvp(primals: tuple[Lagrangian, Iterate], tangents: tuple) -> tuple
     _, force = eqx.filter_jvp(lambda moved: descent(moved, vector), (lagrangian,), (tangents[0],))
     if force is None:
         return vector, jnp.zeros_like(vector)
-    newton = lagrangian.newton(near, duals, inverses, inner(solution.slacks, duals) / degree(duals))
+    newton = lagrangian.newton(
+        near, duals, inverses, lagrangian.gap(solution.slacks, duals) / lagrangian.degree
+    )
 
     def hessian(direction: Array) -> Array:
         return -jax.jvp(lambda vector: descent(lagrangian, vector), (vector,), (direction,))[1]

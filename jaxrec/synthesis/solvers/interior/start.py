@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxrec.linalg.batched import diagonal, diagonal_matrix, inverse, outer, sym
 from jaxrec.structure.layout import Batches
 from jaxrec.synthesis.inequalities.program import AbstractInequality
-from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian, degree
+from jaxrec.synthesis.solvers.interior.lagrangian import Lagrangian
 
 # A warm start is mixed with at least this much of the cold one, to get it away from the boundary.
 _LEAST_COLD_SHARE = 0.01
@@ -40,7 +40,7 @@ def cold_start(lagrangian: Lagrangian) -> Iterate:
     else:
         slacks = tuple(map(diagonal_matrix, scales))
     near = lagrangian.linearize(vector)
-    mu = 10 * sum(at.objective() for at in near) / degree(slacks)
+    mu = 10 * sum(at.objective() for at in near) / lagrangian.degree
     duals = tuple(mu * inverse(slack) for slack in slacks)
     return Iterate(vector, slacks, duals, tuple(at.ratio for at in near))
 

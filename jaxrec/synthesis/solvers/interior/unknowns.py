@@ -6,7 +6,6 @@ follow: the rest of its Y, and its transfers. Newton's method eliminates those c
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import equinox as eqx
 import numpy as np
@@ -14,9 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.assembly import Assembly
 from jaxrec.linalg.pattern import distinct, take
+from jaxrec.programs.frozen import planned
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.program import Inequality, Point
 
@@ -99,14 +98,20 @@ class Role:
     shared: bool
 
 
-@lru_cache(maxsize=8)
+@planned
 def unknowns_of(
-    structure: Structure, topics: int, inequality: Inequality, free: bool, direct: bool | None
+    structure: Structure,
+    topics: int,
+    inequality: Inequality,
+    free: bool,
+    direct: bool | None,
+    spare: bool = False,
 ) -> Unknowns:
     """Lays out the unknowns. `direct` says whether to factorize Newton systems; None lets size decide."""
     roles = roles_of(structure, inequality, free)
     work = hessian_entries(structure, roles, topics)
-    entries = [[entries_of(pairs, role, topics) for role in roles] for pairs in structure.subsets.pairs]
+    subsets = structure.subsets.with_spares if spare else structure.subsets
+    entries = [[entries_of(pairs, role, topics) for role in roles] for pairs in subsets.pairs]
     keys = {
         k: distinct(np.concatenate([batch[k][2][batch[k][2] >= 0] for batch in entries]))
         for k, role in enumerate(roles)
@@ -117,6 +122,8 @@ def unknowns_of(
         direct = count <= thresholds.DIRECT_UNKNOWNS or count**2 <= 4 * work
     places, shared, patch = np.arange(count), count, None
     if direct:
+        # With room for as many of each kind as of X, it does not matter how many blocks have one cluster.
+        shared = sum(max(len(found), len(keys[0]) * spare) for found in keys.values())
         require_memory(
             24 * count**2, f"Factorizing for {count:,} unknowns", "Use NativeSolver(direct=False)."
         )
@@ -129,7 +136,7 @@ def unknowns_of(
         batch[k][2].size for batch in entries for k, role in enumerate(roles) if not role.shared
     )
     elements, start = [], shared
-    for pairs, batch in zip(structure.subsets.pairs, entries, strict=True):
+    for pairs, batch in zip(subsets.pairs, entries, strict=True):
         widths = [0 if role.shared else key.shape[1] for role, (*_, key) in zip(roles, batch, strict=True)]
         own = start + np.arange(len(pairs) * sum(widths)).reshape(len(pairs), -1)
         positions = np.split(own, np.cumsum(widths)[:-1], axis=1)
@@ -141,7 +148,7 @@ def unknowns_of(
     indices = [np.asarray(element.shared_index) for element in elements]
     assembled = not direct and max(index.shape[1] for index in indices) <= _ASSEMBLED_UNKNOWNS
     assembly = Assembly(indices, shared) if assembled else None
-    return untraced_arrays(Unknowns(tuple(elements), size, shared, patch, assembly))
+    return Unknowns(tuple(elements), size, shared, patch, assembly)
 
 
 def roles_of(structure: Structure, inequality: Inequality, free: bool) -> list[Role]:
@@ -181,12 +188,18 @@ def entries_of(pairs: np.ndarray, role: Role, topics: int) -> tuple[np.ndarray, 
     """Each cluster's rows and columns for this role, and a key for each entry; −1 on padding."""
     clusters = len(pairs)
     present = np.append(role.pairs, False)[pairs].repeat(topics, axis=1).repeat(topics, axis=2)
-    cluster, row, col = np.nonzero(present if role.matrix == "Y" else np.triu(present))
-    counts = np.bincount(cluster, minlength=clusters)
-    rank = np.arange(len(cluster)) - np.repeat(np.cumsum(counts) - counts, counts)
+    present = present if role.matrix == "Y" else np.triu(present)
+    cluster, row, col = np.nonzero(present)
+    counts, anywhere = np.bincount(cluster, minlength=clusters), present.any(0)
     rows, cols = np.zeros((2, clusters, counts.max()), np.int32)
     keys = np.full(rows.shape, -1, np.int64)
-    rows[cluster, rank], cols[cluster, rank] = row, col
+    if anywhere.sum() == counts.max():
+        # All clusters can list their entries like the fullest, and then share one table.
+        rank = (np.cumsum(anywhere).reshape(anywhere.shape) - 1)[row, col]
+        rows[:], cols[:] = np.nonzero(anywhere)
+    else:
+        rank = np.arange(len(cluster)) - np.repeat(np.cumsum(counts) - counts, counts)
+        rows[cluster, rank], cols[cluster, rank] = row, col
     pair = pairs[cluster, row // topics, col // topics].astype(np.int64)
     keys[cluster, rank] = (pair * topics + row % topics) * topics + col % topics
     return rows, cols, keys

@@ -1,0 +1,53 @@
+"""How hard XLA is asked to work, and on which threads."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+
+from jaxrec import thresholds
+from jaxrec._compiler import quick_options
+
+T = TypeVar("T")
+
+
+def is_small(jaxpr: core.Jaxpr) -> bool:
+    """Whether no array in it is so large that optimizing would pay within one call."""
+    return all(
+        getattr(variable.aval, "size", 0) <= thresholds.UNOPTIMIZED_ENTRIES
+        for part in _within(jaxpr, set())
+        for equation in part.eqns
+        for variable in equation.outvars
+    )
+
+
+def compiler_options(optimized: bool) -> dict[str, Any]:
+    """Ours, but for those that the user has set."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = quick_options() | ({} if optimized else {"xla_backend_optimization_level": 0})
+    # More pieces than cores only add their overhead.
+    options["xla_cpu_parallel_codegen_split_count"] = min(os.cpu_count() or 1, 8)
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """XLA lets go of the interpreter while it compiles, so the next program can be traced meanwhile."""
+    return _pool(os.getpid()).submit(jax.enable_x64(jax.config.read("jax_enable_x64"))(work))
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "jaxrec")
+
+
+def _within(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[core.Jaxpr]:
+    if id(jaxpr) not in seen:
+        seen.add(id(jaxpr))
+        yield jaxpr
+        for inner in core.subjaxprs(jaxpr):
+            yield from _within(inner, seen)
