@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-EXPERIMENTS := bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm bench_scale \
-	bench_million optimality tuning choosing
+EXPERIMENTS := bench_first_call bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm \
+	bench_scale bench_million optimality tuning choosing
 
 .PHONY: demo test test-slow lint docs examples notebooks paper bench
 

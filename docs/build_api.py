@@ -47,7 +47,7 @@ SECTIONS = {
         "Trajectory agents converged total_cost",
         "closed_loop",
     ),
-    "Studies": ("compare", "tune", "Tuning", "sweep"),
+    "Studies": ("compare", "tune", "Tuning", "sweep", "random_networks"),
     "Files": ("save_results", "load_results", "verify", "save_weights", "read_weights"),
     "Plots": ("plot", *(f"plot.{name}" for name in jaxrec.plot.__all__)),
     "For any plant": ("lyapunov", "riccati", "structured_lqr"),

@@ -10,6 +10,8 @@ import numpy as np
 from jaxrec.errors import InputError
 
 T = TypeVar("T")
+# JAX adds its settings as attributes at run time.
+config: Any = jax.config
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -17,7 +19,7 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def untraced_arrays(tree: T) -> T:
+def untraced_arrays(tree: Any) -> Any:
     """Host arrays as device arrays that may be cached, since no trace in progress captures them."""
     # Within a custom derivative rule, `ensure_compile_time_eval` would still give tracers.
     with jax.core.eval_context():

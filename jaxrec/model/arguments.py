@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
+from jaxrec._tracing import config, is_concrete, untraced_arrays, with_namespace
 from jaxrec.errors import InputError
 from jaxrec.model.partition import Roster, frame_columns
 
@@ -19,11 +18,7 @@ def numbers(value: Any, name: str, roster: Roster) -> Array:
     """An array from numbers, an attribute's name, a mapping by agent, or a list of these by topic."""
     if isinstance(value, Array) and value.dtype == jnp.result_type(float):
         return value  # untouched, so that what is concrete stays so under jit
-    if (
-        type(value) is float
-        and value
-        and not (number := _number(value, jax.config.jax_enable_x64)).is_deleted()
-    ):
+    if type(value) is float and value and not (number := _number(value, config.jax_enable_x64)).is_deleted():
         return number
     if hasattr(value, "columns"):
         value = list(frame_columns(value).values())

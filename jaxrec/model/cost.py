@@ -44,5 +44,6 @@ def describe_cost(cost: Cost) -> str:
 
 def value_range(values: Any) -> str:
     """One number if all are alike, and otherwise the least and the greatest."""
-    low, high = np.min(values), np.max(values)
+    values = np.asarray(values)
+    low, high = values.min(), values.max()
     return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"

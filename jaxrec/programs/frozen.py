@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxrec._tracing import is_concrete, untraced_arrays
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # Compiled code takes a smaller array from the host faster than `device_put` would move it.
 _KEPT_ON_DEVICE = 2**14

@@ -20,13 +20,15 @@ import jax
 from jax.extend import core
 
 from jaxrec import thresholds
+from jaxrec._tracing import config
 from jaxrec.programs import room, store
 from jaxrec.programs.compiling import compiler_options, in_background, is_small
 from jaxrec.programs.frozen import Frozen, StandIn
 from jaxrec.programs.recording import Plan, abstract, is_inlining, record
 from jaxrec.programs.trees import Form, Pending, Unshareable, finished, put_together, signature, take_apart
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # An unoptimized program is compiled again after this many calls, if they took this long in all.
 _TRIAL_CALLS, _TRIAL_SECONDS = 2, 0.1
@@ -76,7 +78,7 @@ def is_deferring() -> bool:
 def is_plain_call() -> bool:
     """Whether no `jit`, `vmap` or `grad` is at work."""
     with core.take_current_trace() as current, core.take_current_trace() as plain:
-        return current is plain and not jax.config.jax_disable_jit
+        return current is plain and not config.jax_disable_jit
 
 
 def is_shared(data: Frozen) -> bool:
@@ -133,7 +135,7 @@ def _call(function: Callable, arguments: tuple) -> Any:
     numbers: dict[Any, int] = {}
     form, arrays = take_apart(arguments, numbers)
     home, frozen = {jax.local_devices()[0]}, list(numbers)
-    if jax.config.jax_default_device or any(
+    if config.jax_default_device or any(
         getattr(array, "committed", False) and array.devices() != home for array in arrays
     ):
         raise Unshareable("on another device")
@@ -191,5 +193,4 @@ def _stored(place: Path | None, frozen: list, optimized: bool) -> _Program | Non
 
 def _settings() -> tuple:
     sizes = tuple(value for name, value in vars(thresholds).items() if name.isupper())
-    config = jax.config
     return sizes, config.jax_enable_x64, config.jax_default_matmul_precision, os.environ.get("XLA_FLAGS")

@@ -15,12 +15,13 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxrec._files import write_atomically
+from jaxrec._tracing import config
 
 
 def place_of(key: Any) -> Path | None:
     """The folder for programs with this key; None if there is no cache, or the key holds a user's object."""
-    folder, text = jax.config.jax_compilation_cache_dir, repr(key)
-    if not (folder and jax.config.jax_enable_compilation_cache) or "://" in folder or " at 0x" in text:
+    folder, text = config.jax_compilation_cache_dir, repr(key)
+    if not (folder and config.jax_enable_compilation_cache) or "://" in folder or " at 0x" in text:
         return None
     return Path(folder, "programs", _digest((_installation() + text).encode()))
 
@@ -36,7 +37,10 @@ def stored(place: Path) -> Iterator[tuple[Any, tuple]]:
 
 def loaded(serialized: tuple) -> jax.stages.Compiled:
     _find_lapack()
-    return serialize_executable.deserialize_and_load(*serialized, execution_devices=jax.local_devices()[:1])
+    code, inputs, outputs = serialized
+    return serialize_executable.deserialize_and_load(
+        code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+    )
 
 
 def save(place: Path, name: Any, description: Any, executable: jax.stages.Compiled) -> None:
@@ -54,7 +58,7 @@ def _installation() -> str:
     source = [(name, status.st_size, status.st_mtime_ns) for name, status in files]
     device, features = jax.local_devices()[0], np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
     versions = platform.python_version(), jax.__version__, jax.lib.__version__, eqx.__version__
-    return repr((source, versions, platform.machine(), device.device_kind, features))
+    return repr((source, versions, platform.machine(), device.device_kind, device.id, features))
 
 
 @cache

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxrec._tracing import untraced_arrays
+from jaxrec._tracing import config, untraced_arrays
 from jaxrec.programs.frozen import Frozen, StandIn
 from jaxrec.programs.padding import NEVER_PADDED, Padded, resized
 
@@ -42,7 +42,8 @@ def take_apart(tree: Any, frozen: dict[Any, int], pad: bool = True) -> tuple[For
     arrays: list[Any] = []
 
     def walk(node: Any) -> Form:
-        tag = _tag(kind := type(node))
+        kind: Any = type(node)
+        tag = _tag(kind)
         if tag == "array":
             arrays.append(node)
             return (tag,)
@@ -123,7 +124,7 @@ def finished(tree: Any) -> Any:
 
 def signature(arrays: Sequence[Any]) -> tuple:
     """All that a program knows of these arrays."""
-    wide = jax.config.jax_enable_x64
+    wide = config.jax_enable_x64
     return tuple(
         (array.shape, array.dtype if wide else _canonical(array.dtype), getattr(array, "weak_type", False))
         for array in arrays

@@ -166,12 +166,9 @@ class Structure(Frozen):
         return self if mask == self.mask else Structure(problem, blocks=self.blocks, mask=mask)
 
     def for_other_edges(self, problem: Problem) -> "Structure":
-        """The same choices, made for other edges among the same agents.
-
-        Args:
-            problem: gives those edges.
-        """
-        return Structure(problem, **{"blocks": self.blocks} | self._choices)
+        """The same choices, made for other edges among the same agents."""
+        choices: dict[str, Any] = {"blocks": self.blocks} | self._choices
+        return Structure(problem, **choices)
 
     @property
     def choices_by_name(self) -> dict[str, Any]:

@@ -49,7 +49,7 @@ class _Compiled:
     plan: Plan | None = None
 
 
-def over_points(point: Callable, batch: int) -> Callable:
+def over_points(point: Callable, batch: int) -> jax.stages.Wrapped:
     """`point(values, arrays)`, vmapped in batches and sharded."""
     mapped = partial(jax.lax.map, lambda inputs: point(*inputs), batch_size=batch if batch > 1 else None)
     return jax.jit(_devices.on_each_device(mapped))

@@ -70,7 +70,7 @@ class Grid:
     def labels(self) -> dict[str, np.ndarray]:
         """A column for each key: its value at each point, or for arrays the position in their batch."""
         indices = np.unravel_index(np.arange(self.size), self.shape)
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for (key, axis), index in zip(self.axes.items(), indices, strict=True):
             if key == NETWORK and self.ensemble:
                 columns |= {name: column[index] for name, column in self.ensemble.parameters.items()}

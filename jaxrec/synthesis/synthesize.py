@@ -65,7 +65,8 @@ def synthesize(
 
 def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
     """No method's word is taken: its certificate is checked, or else its loop is tested for stability."""
-    certificate, verdict = proposal.certificate, None
+    certificate = proposal.certificate
+    verdict: Any = None
     with deferring():
         if type(certificate).__module__.startswith("jaxrec.") and isinstance(
             certificate, AbstractLyapunovCertificate

@@ -88,14 +88,14 @@ def _draw_median(ax: Axes, values: pd.Series, at: pd.Series, style: dict[str, An
     # A median over only the points that happened to converge would jump about.
     ax.plot(spread.index, spread["median"].where(spread["count"] == spread["size"]), markersize=4, **style)
     if spread["size"].max() > 1:
-        _band(ax, spread.index, spread["min"], spread["max"], style)
+        _band(ax, spread.index, [spread["min"], spread["max"]], style)
 
 
 def _draw_mean(ax: Axes, values: pd.Series, at: pd.Series, style: dict[str, Any]) -> None:
     groups = values.groupby(at)
     mean = groups.mean()
     ax.plot(mean.index, mean, markersize=4, **style)
-    _band(ax, mean.index, *map(groups.quantile, _BAND), style)
+    _band(ax, mean.index, [groups.quantile(share) for share in _BAND], style)
     if len(partial := mean[groups.count() < groups.size()].dropna()):
         label = "some graphs failed"
         label = "" if label in ax.get_legend_handles_labels()[1] else label
@@ -107,13 +107,14 @@ def _draw_graphs(ax: Axes, values: pd.Series, at: pd.Series, style: dict[str, An
     each = values.groupby(at).mean()
     ends = [each.index.min() - 0.5, each.index.max() + 0.5]
     ax.plot(each.index, each, ".", color=style["color"], alpha=0.5 * style["alpha"], markersize=4)
-    ax.plot(ends, [each.mean()] * 2, **style | {"marker": None})
-    _band(ax, ends, *map(each.quantile, _BAND), style)
+    style = {**style, "marker": None}
+    ax.plot(ends, [each.mean()] * 2, **style)
+    _band(ax, ends, [each.quantile(share) for share in _BAND], style)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def _band(ax: Axes, at: Any, low: Any, high: Any, style: dict[str, Any]) -> None:
-    ax.fill_between(at, low, high, color=style["color"], alpha=0.12 * style["alpha"], linewidth=0)
+def _band(ax: Axes, at: Any, ends: list, style: dict[str, Any]) -> None:
+    ax.fill_between(at, ends[0], ends[1], color=style["color"], alpha=0.12 * style["alpha"], linewidth=0)
 
 
 def _shades(count: int) -> np.ndarray:
