@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -23,11 +22,8 @@ def pytest_make_parametrize_id(val, argname):
 
 @pytest.fixture(autouse=True)
 def release_compiled_programs():
-    """Each compiled kernel maps memory, and XLA crashes once a process has Linux's 65,530 mappings."""
+    """Many tests compile with `jax.jit` alone, and so never pass the place where jaxrec makes room."""
     yield
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 40_000:
-        import jax  # Only now: it reads the settings above on import.
+    from jaxrec.programs.room import make_room  # Only now: JAX reads the settings above on import.
 
-        jax.clear_caches()
-        gc.collect()
+    make_room()

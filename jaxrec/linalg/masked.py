@@ -27,7 +27,9 @@ _WIDTHS = (8, 32, 128)
 _DENSE_ADVANTAGE = 40
 # Less work than this is not worth the search for better cells.
 _LITTLE_WORK = 3e6
-_SMALLEST_PIECE, _FEWEST_TRIANGLES = 2**16, 64
+_SMALLEST_PIECE = 2**16
+# Room for this many costs nothing, and lets all small graphs share a program.
+_FEWEST_LINKS, _FEWEST_TRIANGLES = 256, 512
 
 
 class Tiles(NamedTuple):
@@ -158,14 +160,18 @@ class Cells:
         d = self.width * states
         return (self.numbers(states) + 3 * self.triangles * d**2) * (1 + d / _DENSE_ADVANTAGE)
 
+    def _stored(self) -> tuple[int, int]:
+        fewest = max(min(_FEWEST_LINKS // self.width**2, self.count**2 // 2 + 1), 4)
+        return padded_size(self.count + 1), padded_size(self._links.nnz + 1, fewest)
+
     def graph(self) -> CellGraph:
-        cells, links = padded_size(self.count + 1), padded_size(self._links.nnz + 1)
+        cells, links = self._stored()
         first = np.repeat(np.arange(self.count, dtype=np.int32), np.diff(self._links.indptr))
         ends = [_padded(end, links, cells - 1) for end in (first, self._links.indices)]
         triangles = self._wedges.triangles()
         # A piece's intermediate tiles take about as much memory as a matrix.
         piece = max(links // 2, _SMALLEST_PIECE // self.width**2)
-        total = padded_size(triangles.shape[1] + 1, _FEWEST_TRIANGLES // self.width**2)
+        total = padded_size(triangles.shape[1] + 1, min(_FEWEST_TRIANGLES // self.width**2, self.count**3 // 6 + 1))
         pieces = -(-total // piece)
         triangles = _padded(triangles, pieces * -(-total // pieces), links - 1).reshape(3, pieces, -1)
         vacant = np.ones((cells, self.width), bool)
@@ -175,7 +181,7 @@ class Cells:
 
     def places(self, pattern: Pattern) -> Places:
         """The pattern must lie within those that the cells were made for, or their transposes."""
-        cells, links = padded_size(self.count + 1), padded_size(self._links.nnz + 1)
+        cells, links = self._stored()
         a, b = self._cell[pattern.rows], self._cell[pattern.cols]
         tile, apart = a.astype(np.int64), np.flatnonzero(a != b)
         if len(apart):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from enum import IntEnum
 from functools import cache
 from typing import Any, TypeVar
 
@@ -15,6 +16,12 @@ from jaxrec._compiler import quick_options
 T = TypeVar("T")
 
 
+class Level(IntEnum):
+    """XLA's levels of optimization. On a solver, each adds half to the first one's time to compile."""
+
+    NONE, LIGHT, FULL = 0, 1, 3
+
+
 def is_small(jaxpr: core.Jaxpr) -> bool:
     """Whether no array in it is so large that optimizing would pay within one call."""
     return all(
@@ -25,11 +32,13 @@ def is_small(jaxpr: core.Jaxpr) -> bool:
     )
 
 
-def compiler_options(optimized: bool) -> dict[str, Any]:
+def compiler_options(level: Level = Level.FULL) -> dict[str, Any]:
     """Ours, but for those that the user has set."""
     if jax.default_backend() != "cpu":
         return {}
-    options = quick_options() | ({} if optimized else {"xla_backend_optimization_level": 0})
+    options = quick_options() | (
+        {} if level == Level.FULL else {"xla_backend_optimization_level": level.value}
+    )
     # More pieces than cores only add their overhead.
     options["xla_cpu_parallel_codegen_split_count"] = min(os.cpu_count() or 1, 8)
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}

@@ -144,9 +144,8 @@ class _Recorder:
 
 def _answer(function: Callable, arguments: tuple, numbers: dict[Any, int]) -> tuple[Form, list[Any]]:
     known = list(numbers)
-    return take_apart(
-        function(*(known[part.number] if type(part) is _Known else part for part in arguments)), numbers
-    )
+    answer = function(*[known[part.number] if type(part) is _Known else part for part in arguments])
+    return take_apart(answer, numbers)
 
 
 def _with_constants(form: Form, frozen: list[Any], stand_ins: int) -> Form:

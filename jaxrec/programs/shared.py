@@ -1,8 +1,9 @@
 """`jit` for functions of a graph: one program serves all graphs whose padded sizes agree.
 
-A small program is first compiled without optimization, and again with it once it has been worked hard.
+A small program is first compiled with little optimization, and again with all once it has been worked hard.
 """
 
+import math
 import os
 import time
 import uuid
@@ -22,7 +23,7 @@ from jax.extend import core
 from jaxrec import thresholds
 from jaxrec._tracing import config
 from jaxrec.programs import room, store
-from jaxrec.programs.compiling import compiler_options, in_background, is_small
+from jaxrec.programs.compiling import Level, compiler_options, in_background, is_small
 from jaxrec.programs.frozen import Frozen, StandIn
 from jaxrec.programs.recording import Plan, abstract, is_inlining, record
 from jaxrec.programs.trees import Form, Pending, Unshareable, finished, put_together, signature, take_apart
@@ -30,15 +31,15 @@ from jaxrec.programs.trees import Form, Pending, Unshareable, finished, put_toge
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# An unoptimized program is compiled again after this many calls, if they took this long in all.
-_TRIAL_CALLS, _TRIAL_SECONDS = 2, 0.1
+# A program is compiled again after this many calls, if they took this long in all at its level.
+_TRIAL_CALLS, _TRIAL_SECONDS = 2, {Level.NONE: 0.1, Level.LIGHT: 2.0, Level.FULL: math.inf}
 
 _programs: dict[tuple, list["_Program"]] = {}
 room.holders.append(_programs)
 _deferring = ContextVar("deferring", default=False)
 
 
-def shared(function: Callable[P, T]) -> Callable[P, T]:
+def shared(function: Callable[P, T], level: Level = Level.NONE) -> Callable[P, T]:
     """Like `equinox.filter_jit`, which it falls back on within a trace, and for a user's own classes."""
     jitted = eqx.filter_jit(function)
 
@@ -49,13 +50,18 @@ def shared(function: Callable[P, T]) -> Callable[P, T]:
         room.make_room()
         if is_plain_call():
             try:
-                return _call(function, (arguments, options))
+                return _call(function, (arguments, options), level)
             except Unshareable:
                 pass
         arguments, options = finished((arguments, options))
         return jitted(*arguments, **options)
 
     return call
+
+
+def shared_solver(function: Callable[P, T]) -> Callable[P, T]:
+    """`shared`, for a long iteration: without any optimization it would be most of a small design's time."""
+    return shared(function, Level.LIGHT)
 
 
 @contextmanager
@@ -97,10 +103,10 @@ class _Program:
     plan: Plan
     result: Form
     outputs: tuple
-    optimized: bool
+    level: Level
     executable: Future
     calls: int = 0
-    seconds: float = 0.0
+    fastest: float = math.inf
     last: tuple = (None, None)
 
     def fitted(self, frozen: list[Any]) -> tuple[list[Any], list[Any]] | None:
@@ -111,15 +117,16 @@ class _Program:
 
     @property
     def is_overworked(self) -> bool:
-        return self.calls >= _TRIAL_CALLS and self.seconds >= _TRIAL_SECONDS
+        return self.calls >= _TRIAL_CALLS and self.calls * self.fastest >= _TRIAL_SECONDS[self.level]
 
     def run(self, inputs: Sequence[Any]) -> list[Any]:
         inputs = [array.get() if type(array) is Pending else array for array in inputs]
         executable, start = self.executable.result(), time.perf_counter()
         computed = executable(*inputs)
-        if not self.optimized:
-            jax.block_until_ready(computed)
-            self.calls, self.seconds = self.calls + 1, self.seconds + time.perf_counter() - start
+        if self.level < Level.FULL:
+            jax.block_until_ready(computed[:1])
+            # The others may have waited for a library to load, or for another thread.
+            self.calls, self.fastest = self.calls + 1, min(self.fastest, time.perf_counter() - start)
         computed = iter(computed)
         return [inputs[output] if type(output) is int else next(computed) for output in self.outputs]
 
@@ -131,7 +138,7 @@ class _Program:
         ]
 
 
-def _call(function: Callable, arguments: tuple) -> Any:
+def _call(function: Callable, arguments: tuple, level: Level) -> Any:
     numbers: dict[Any, int] = {}
     form, arrays = take_apart(arguments, numbers)
     home, frozen = {jax.local_devices()[0]}, list(numbers)
@@ -143,8 +150,8 @@ def _call(function: Callable, arguments: tuple) -> Any:
     known = _programs.setdefault(key, [])
     program = next((program for program in known if program.fitted(frozen)), None)
     if program is None or program.is_overworked:
-        place, optimized = store.place_of(key), program is not None
-        new = _stored(place, frozen, optimized) or _new(function, form, arrays, frozen, place, optimized)
+        place, level = store.place_of(key), level if program is None else Level.FULL
+        new = _stored(place, frozen, level) or _new(function, form, arrays, frozen, place, level)
         known[:] = [new, *(other for other in known if other is not program)]
         program = new
     further, frozen = program.fitted(frozen)  # type: ignore[misc]
@@ -155,7 +162,7 @@ def _call(function: Callable, arguments: tuple) -> Any:
 
 
 def _new(
-    function: Callable, form: Form, arrays: list, frozen: list, place: Path | None, optimized: bool
+    function: Callable, form: Form, arrays: list, frozen: list, place: Path | None, level: Level
 ) -> _Program:
     recording = record(lambda arguments: function(*arguments[0], **arguments[1]), form, arrays, frozen)
     jaxpr = recording.traced.jaxpr
@@ -172,19 +179,20 @@ def _new(
     # What JAX loads from its own cache is broken when it is saved again, so it must not find this one there.
     computed.__name__ = function.__name__ + ("" if place is None else f"_{uuid.uuid4().hex}")
     lowered = jax.jit(computed).lower(*map(abstract, signature(recording.traced.in_avals)))
-    optimized = optimized or not is_small(jaxpr) or compiler_options(False) == compiler_options(True)
-    description = recording.plan, recording.result, outputs, optimized
-    executable = in_background(partial(lowered.compile, compiler_options(optimized)))
+    if not is_small(jaxpr) or compiler_options(level) == compiler_options():
+        level = Level.FULL
+    description = recording.plan, recording.result, outputs, level
+    executable = in_background(partial(lowered.compile, compiler_options(level)))
     if place is not None:
         name = [(question.form, question.signature) for question in recording.plan.questions]
         executable.add_done_callback(lambda done: store.save(place, name, description, done.result()))
     return _Program(*description, executable)
 
 
-def _stored(place: Path | None, frozen: list, optimized: bool) -> _Program | None:
+def _stored(place: Path | None, frozen: list, level: Level) -> _Program | None:
     for description, serialized in () if place is None else store.stored(place):
         program = _Program(*description, Future())  # type: ignore[call-arg]
-        if program.optimized >= optimized and program.fitted(frozen):
+        if program.level >= level and program.fitted(frozen):
             program.executable = in_background(partial(store.loaded, serialized))
             room.count_program(1.0)
             return program

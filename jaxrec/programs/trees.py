@@ -33,6 +33,12 @@ class Pending:
         return self.shape[0]
 
 
+class _Filled(np.ndarray):
+    """A padded copy. If a program only passes it through, the original comes back."""
+
+    original: Any
+
+
 def take_apart(tree: Any, frozen: dict[Any, int], pad: bool = True) -> tuple[Form, list[Any]]:
     """The form and the arrays. `frozen` gains any new `Frozen` data, which the form knows by its number.
 
@@ -43,7 +49,8 @@ def take_apart(tree: Any, frozen: dict[Any, int], pad: bool = True) -> tuple[For
 
     def walk(node: Any) -> Form:
         kind: Any = type(node)
-        tag = _tag(kind)
+        if (tag := _tag(kind)) == "plain":
+            return "static", kind, node
         if tag == "array":
             arrays.append(node)
             return (tag,)
@@ -55,7 +62,8 @@ def take_apart(tree: Any, frozen: dict[Any, int], pad: bool = True) -> tuple[For
                 fields = fields | {
                     name: _padded(fields[name], size) for name, size in kind._padded_sizes(node)
                 }
-            return tag, kind, tuple(fields), *map(walk, fields.values())
+            names = tuple(sorted(fields))  # their order differs once JAX has rebuilt a module
+            return tag, kind, names, *[walk(fields[name]) for name in names]
         if tag == "dict":
             return tag, kind, tuple(node), *map(walk, node.values())
         if tag == "sequence":
@@ -103,7 +111,7 @@ def put_together(form: Form, arrays: Iterator[Any], frozen: Sequence[Any]) -> An
     if tag == "dict":
         return fields
     if kind is Padded and not any(isinstance(part, jax.core.Tracer | Pending) for part in parts):
-        return _cut(*parts)
+        return _cut(**fields)
     module = object.__new__(kind)
     object.__getattribute__(module, "__dict__").update(fields)
     return module
@@ -139,9 +147,13 @@ def _padded(values: Any, size: int) -> Any:
     if isinstance(values, Padded | jax.core.Tracer) or size > NEVER_PADDED:
         return values
     padded = object.__new__(Padded)  # its constructor's checks would take longer than all the rest
-    vars(padded).update(values=resized(np.asarray(values), size), length=np.int32(len(values)))
+    filled = resized(np.asarray(values), size).view(_Filled)
+    filled.original = values
+    vars(padded).update(values=filled, length=np.int32(len(values)))
     return padded
 
 
 def _cut(values: Any, length: Any) -> jax.Array:
+    if isinstance(original := getattr(values, "original", None), jax.Array):
+        return original
     return untraced_arrays(np.asarray(values)[: int(length)])

@@ -29,6 +29,8 @@ Results = dict[str, np.ndarray]
 _SWEEPS_KEPT = 4
 # The share of the memory that may hold graphs' index arrays, and about how many bytes those have an edge.
 _PLANNED_SHARE, _EDGE_BYTES = 0.05, 400
+# For a program that holds its graph: if no key varies either, this alone tells it the number of points.
+_NO_ARRAYS = [np.zeros(())]
 
 # By the kind of sweep, so that another of that kind does not compile.
 _compiled: dict[str, list["_Compiled"]] = {}
@@ -111,7 +113,7 @@ class Chunks:
     def _fit(self, graph: int) -> tuple[_Compiled, list]:
         """The program for a graph, where −1 is the scenario's own, and the graph's arrays."""
         if graph < 0:
-            return self._alone(None, ()), []
+            return self._alone(None, ()), _NO_ARRAYS
         try:
             setting = self._program.setting_of(self._graphs[graph])
         except InputError as error:
@@ -124,13 +126,13 @@ class Chunks:
                 if self._program.is_ours:
                     raise
                 self._shareable = False
-        return self._alone(fingerprint(setting), (setting,)), []
+        return self._alone(fingerprint(setting), (setting,)), _NO_ARRAYS
 
     def _alone(self, key: str | None, setting: tuple) -> _Compiled:
         for compiled in self._known:
             if compiled.key == key:
                 return compiled
-        compiled = self._compile(lambda values, _: self._program(values, *setting), [], key)
+        compiled = self._compile(lambda values, _: self._program(values, *setting), _NO_ARRAYS, key)
         self._known[:] = [compiled]
         return compiled
 
@@ -158,6 +160,4 @@ class Chunks:
         )
         with inlining():
             lowered = over_points(point, self._sizes.batch).lower(_devices.distribute(stacked))
-        return _Compiled(
-            in_background(partial(lowered.compile, compiler_options(True))), self._points, key, plan
-        )
+        return _Compiled(in_background(partial(lowered.compile, compiler_options())), self._points, key, plan)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
@@ -17,7 +18,7 @@ from jaxtyping import ArrayLike
 
 from jaxrec._tracing import is_concrete
 from jaxrec.analysis.disturbance import excitation_of
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import InputError, JaxrecError, JaxrecWarning
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
@@ -87,6 +88,8 @@ def tune(
         problem: the network, its dynamics and the cost.
         structure: blocks, mask and clusters; `Structure(problem)` by default.
         weights: where to start. From `free`, the search starts at the weights that resemble the free split.
+            From others it moves to those when it first stalls, if they are better; but not with your own
+            objective or optimizer.
         method: `dissipativity` or `h2`.
         objective: `cost` (the exact Lyapunov cost, or on large networks an estimate from fixed random
             probes), `bound`, or your own differentiable function of a `Design`.
@@ -95,7 +98,7 @@ def tune(
         disturbance: B0 for `h2`, as in `exact_cost`.
         max_steps: the most steps of the search.
         tolerance: when twenty steps improve the objective by less than this, relatively, steps are halved.
-            The search stops at the fourth time.
+            The search stops at the sixth time.
         checkpoint: a file that is kept up to date, and from which the same search resumes.
         progress: whether to show a bar on standard error, or a function of the step and the best value.
 
@@ -135,7 +138,20 @@ def tune(
     descent = Descent(problem, lmi, first, goal, optimizer or _DEFAULT_OPTIMIZER, tolerance)
     work = problem, structure, weights, method, solver, disturbance, goal.name, tolerance
     store = Checkpoint(checkpoint, work, [] if checkpoint is None else [value, *descent.rehearsal(first)])
-    search, rows = _search(descent, first, store, max_steps, progress)
+    ours = optimizer is None and not callable(objective)
+
+    def after_first_stall(search: Search) -> Search:
+        """A free split has the least bound of all weights, so those like it are seldom far from the best."""
+        if not ours or not isinstance(weights, Weights):
+            return search
+        with suppress(JaxrecError), warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+            like = weights_like(problem, structure, inequality, design_for("free"))
+            if (found := goal.of_design(problem, design_for(like), disturbance)) < search.best_value:
+                return descent.cautious_start(like, found)
+        return search
+
+    begin = descent.cautious_start if ours and not isinstance(weights, Weights) else descent.start
+    search, rows = _search(descent, begin(first), after_first_stall, store, max_steps, progress)
 
     design, best = start, weights
     if math.isfinite(search.best_value):
@@ -153,14 +169,21 @@ def tune(
 
 
 def _search(
-    descent: Descent, first: Weights, store: Checkpoint, max_steps: int, progress: Any
+    descent: Descent,
+    first: Search,
+    after_first_stall: Callable[[Search], Search],
+    store: Checkpoint,
+    max_steps: int,
+    progress: Any,
 ) -> tuple[Search, list[list[float]]]:
-    search, rows = store.load(descent.start(first))
+    search, rows = store.load(first)
     step = eqx.filter_jit(Descent.step) if descent.lmi.solver.traceable else Descent.step
     with progress_bar("Tuning", progress, "step {}, best {:.6g}".format) as report:
         try:
             while not search.finished and len(rows) < max_steps:
                 after, row = step(descent, search)
+                if after.halvings == 1 and search.halvings == 0:
+                    after = after_first_stall(after)
                 search, rows = after, [*rows, jnp.stack(row).tolist()]
                 store.save_now_and_then(search, rows)
                 report(len(rows), float(search.best_value))

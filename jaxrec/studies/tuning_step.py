@@ -27,7 +27,9 @@ from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import checked_design
 
 _PATIENCE = 20
-_HALVINGS = 4
+_HALVINGS = 6
+# Near the optimum, longer steps than after this many halvings only starve some cluster of a hub.
+_CAUTIOUS_HALVINGS = 3
 _REHEARSED_STEPS = 3
 # A share below e to this power only harms the solver's conditioning.
 _LEAST_LOGARITHM = -18.0
@@ -127,6 +129,11 @@ class Descent(eqx.Module):
             warm = jax.tree.map(lambda leaf: jnp.stack([leaf] * self.problem.topics), warm)
         unknown, zero = jnp.array(jnp.inf, float), jnp.array(0, int)
         return Search(position, self.optimizer.init(position), warm, position, unknown, unknown, zero, zero)
+
+    def cautious_start(self, weights: Weights, value: float = jnp.inf) -> Search:
+        """For weights that are nearly the best, and whose objective may be known."""
+        halvings = jnp.array(_CAUTIOUS_HALVINGS, int)
+        return dataclasses.replace(self.start(weights), halvings=halvings, best_value=jnp.array(value, float))
 
     def weights_at(self, position: Weights) -> Weights:
         return jax.tree.map(jnp.exp, position).normalized(self.lmi.layout.structure)

@@ -3,14 +3,17 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.integrate
-import scipy.linalg
 
 import jaxrec
 from jaxrec.cli.main import main
 from jaxrec.model.cost import TERMS
 from jaxrec.results.folder import check_destination
-from tests.support import assert_close, printed, printed_terms, random_problem, run_on_two_processes
+from tests.support import (
+    assert_close,
+    assert_row_matches_scipy,
+    random_problem,
+    run_on_two_processes,
+)
 
 ENGAGEMENT = {"cost.engagement": [0.6, 2.8988, 2.8990, 1.0], "cost.polarization": [0.4, 2.0]}
 
@@ -22,32 +25,6 @@ def paper():
 
 def sweep_paper(**options):
     return jaxrec.sweep(paper(), ENGAGEMENT, ["riccati"], **{"chunk": 3, "progress": False} | options)
-
-
-def assert_row_matches_scipy(row, problem, horizon=10.0):
-    model, size = printed(problem), problem.states
-    P = scipy.linalg.solve_continuous_are(model.A, np.eye(size), model.Q, model.R)
-    K = np.linalg.solve(model.R, P)
-    target = -np.linalg.solve(
-        model.Q + model.A.T @ model.R @ model.A, model.c + model.A.T @ model.R @ model.d
-    )
-
-    def policy(z):
-        return -model.A @ target - model.d - K @ (z - target) - model.cross @ z
-
-    def rates(_, state):
-        z, w = state[:size], policy(state[:size])
-        return np.append(model.A_uz @ z + model.d + w - z, list(printed_terms(model, z, w).values()))
-
-    start = np.append(np.ravel(problem.initial), np.zeros(6))
-    end = scipy.integrate.solve_ivp(rates, (0, horizon), start, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
-    z, graph = end[:size].reshape(problem.initial.shape), problem.network.to_scipy().toarray()
-    assert_close(row.exact_cost, np.trace(P))
-    assert_close(row[list(TERMS)].to_numpy(float), end[size:], 1e-8)
-    assert_close(row.final_polarization, np.sum(z**2) / len(z), 1e-8)
-    assert_close(row.final_engagement, z.ravel() @ policy(z.ravel()) / len(z), 1e-7)
-    assert_close(row.final_disagreement, np.sum(graph * ((z[:, None] - z) ** 2).sum(-1)) / graph.sum(), 1e-7)
-    return z
 
 
 def test_a_grid_agrees_with_scipy_and_marks_where_the_problem_stops_being_well_posed():

@@ -9,7 +9,7 @@ import pytest
 import jaxrec
 from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
 from jaxrec.synthesis.inequalities.free_split import weights_like
-from tests.support import EXPECTED, assert_close
+from tests.support import EXPECTED, SYMMETRIC_COUPLING, assert_close
 
 
 @cache
@@ -135,3 +135,11 @@ def test_karate_from_neutral_weights():
     karate = jaxrec.read_scenario("karate")
     result = jaxrec.tune(karate.problem, karate.structure, "neutral", progress=False)
     assert result.value <= 1.06 * EXPECTED["karate"]["riccati"]["exact_cost"]
+
+
+@pytest.mark.slow
+def test_raw_weights_with_hubs_reach_the_cost_of_the_free_split():
+    problem = jaxrec.Problem(nx.les_miserables_graph(), coupling=SYMMETRIC_COUPLING)
+    result = jaxrec.tune(problem, weights="neutral", progress=False)
+    assert result.converged
+    assert result.value < 1.002 * jaxrec.exact_cost(problem, jaxrec.synthesize(problem).controller)

@@ -14,7 +14,7 @@ from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.shared import shared, shared_solver
 from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
@@ -147,12 +147,12 @@ def _by_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Can
     return _solve_modes(problem, lmi.planned(1, weights), weights)
 
 
-@shared
+@shared_solver
 def _solve_whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
     # The two routes must return the same shapes, and their warm starts differ.
     return dataclasses.replace(lmi.solve_as_planned(problem, weights), state=None)
 
 
-@shared
+@shared_solver
 def _solve_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
     return lift_candidate(problem, map_modes(lambda mode: _solve_whole(mode, lmi, weights), problem))
