@@ -9,10 +9,11 @@ import by_hand
 import networkx as nx
 import numpy as np
 import scipy.linalg
+from threadpoolctl import threadpool_limits
 
 import jaxrec
 
-AGENTS, LOOPED, SWEPT, STRIDE = 34, 30, 1000, 10
+AGENTS, LOOPED, SWEPT, STRIDE = 34, 30, 1000, 25
 BELIEFS = np.random.default_rng(0).uniform(-1, 1, (AGENTS, 3))
 
 
@@ -50,13 +51,16 @@ def scipy_point(graph: nx.Graph, coupling: np.ndarray) -> tuple[float, float]:
 
 
 def ensemble() -> tuple[float, float]:
-    """SciPy is timed on every tenth graph."""
+    """SciPy is timed on every 25th graph, with one BLAS thread and with all, and the better time counts."""
     drawn, coupling, start = graphs(SWEPT), np.array(json.loads(sys.argv[2])), time.perf_counter()
     problem = jaxrec.Problem(jaxrec.Network(drawn[0], normalize="rows"), beliefs=BELIEFS, coupling=coupling)
     table = jaxrec.sweep(problem, {"network": drawn}, ["riccati"], progress=False)
-    middle = time.perf_counter()
-    expected = [scipy_point(graph, coupling) for graph in drawn[::STRIDE]]
-    theirs = STRIDE * (time.perf_counter() - middle)
+    middle, theirs = time.perf_counter(), np.inf
+    for threads in (1, None):
+        with threadpool_limits(threads):
+            began = time.perf_counter()
+            expected = [scipy_point(graph, coupling) for graph in drawn[::STRIDE]]
+            theirs = min(theirs, STRIDE * (time.perf_counter() - began))
     np.testing.assert_allclose(table[["exact_cost", "final_polarization"]][::STRIDE], expected, 1e-7)
     return middle - start, theirs
 

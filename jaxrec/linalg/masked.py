@@ -171,7 +171,9 @@ class Cells:
         triangles = self._wedges.triangles()
         # A piece's intermediate tiles take about as much memory as a matrix.
         piece = max(links // 2, _SMALLEST_PIECE // self.width**2)
-        total = padded_size(triangles.shape[1] + 1, min(_FEWEST_TRIANGLES // self.width**2, self.count**3 // 6 + 1))
+        total = padded_size(
+            triangles.shape[1] + 1, min(_FEWEST_TRIANGLES // self.width**2, self.count**3 // 6 + 1)
+        )
         pieces = -(-total // piece)
         triangles = _padded(triangles, pieces * -(-total // pieces), links - 1).reshape(3, pieces, -1)
         vacant = np.ones((cells, self.width), bool)
