@@ -16,7 +16,7 @@ from jaxrec._threads import one_blas_thread
 from jaxrec.errors import InputError
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.programs import room
-from jaxrec.programs.compiling import compiler_options, in_background
+from jaxrec.programs.compiling import Level, compiler_options, in_background
 from jaxrec.programs.recording import Plan, inlining, record
 from jaxrec.programs.trees import put_together, signature, take_apart
 from jaxrec.studies.checkpoint import fingerprint
@@ -26,7 +26,9 @@ from jaxrec.studies.sweep_sizes import Sizes
 
 Results = dict[str, np.ndarray]
 
-_SWEEPS_KEPT = 4
+_SWEEPS_KEPT, _ENSEMBLE_BATCHES = 4, 4
+# On a CPU, fewer points than this run as fast one after another, and compile in two thirds of the time.
+_LEAST_VMAPPED = 8
 # The share of the memory that may hold graphs' index arrays, and about how many bytes those have an edge.
 _PLANNED_SHARE, _EDGE_BYTES = 0.05, 400
 # For a program that holds its graph: if no key varies either, this alone tells it the number of points.
@@ -53,7 +55,8 @@ class _Compiled:
 
 def over_points(point: Callable, batch: int) -> jax.stages.Wrapped:
     """`point(values, arrays)`, vmapped in batches and sharded."""
-    mapped = partial(jax.lax.map, lambda inputs: point(*inputs), batch_size=batch if batch > 1 else None)
+    least = _LEAST_VMAPPED if jax.default_backend() == "cpu" else 2
+    mapped = partial(jax.lax.map, lambda inputs: point(*inputs), batch_size=batch if batch >= least else None)
     return jax.jit(_devices.on_each_device(mapped))
 
 
@@ -64,7 +67,8 @@ class Chunks:
         self._program, self._grid, self._sizes = program, program.grid, sizes
         unit = sizes.batch * jax.device_count()
         # Graphs of other sizes split a chunk among programs, so those take few points at a time.
-        batches = 1 if self._grid.ensemble else -(-sizes.chunk // (unit * sizes.threads))
+        batches = -(-sizes.chunk // (unit * sizes.threads))
+        batches = min(batches, _ENSEMBLE_BATCHES) if self._grid.ensemble else batches
         self._points, self._graphs = unit * batches, self._grid.ensemble or ()
         shapes = {key: axis.shape[1:] for key, axis in self._grid.axes.items()}
         key = fingerprint((program.identity, shapes, sizes.batch, self._points))
@@ -104,7 +108,9 @@ class Chunks:
             self._values(points[list(places)]),
             [np.stack(column) for column in zip(*arrays, strict=True)],
         )
-        results = _devices.collect(compiled.executable.result()(_devices.distribute(inputs)))
+        # Within one process, compiled code takes host arrays several times faster than we could place them.
+        inputs = _devices.distribute(inputs) if jax.process_count() > 1 else inputs
+        results = _devices.collect(compiled.executable.result()(inputs))
         return {name: values[: len(members)] for name, values in results.items()}
 
     def _values(self, points: Any) -> dict[str, np.ndarray]:
@@ -160,4 +166,6 @@ class Chunks:
         )
         with inlining():
             lowered = over_points(point, self._sizes.batch).lower(_devices.distribute(stacked))
-        return _Compiled(in_background(partial(lowered.compile, compiler_options())), self._points, key, plan)
+        # On small matrices the time goes to LAPACK, and more optimization only takes longer to compile.
+        options = compiler_options(Level.LIGHT if self._program.is_small else Level.FULL)
+        return _Compiled(in_background(partial(lowered.compile, options)), self._points, key, plan)

@@ -188,7 +188,12 @@ class PointProgram:
         simulated = jnp.array([*(totals[term] for term in TERMS), *(at_end[name] for name in MEASURES)])
         failed = (status == Status.SUCCESS.value) & ~jnp.isfinite(simulated).all()
         cost, probes = jnp.array(jnp.nan), jnp.full(PROBES, jnp.nan)
-        if problem.states <= thresholds.EXACT_STATES:
+        if (
+            isinstance(method, AbstractOwnMethod)
+            and (known := method.known_cost(problem, controller.feedback)) is not None
+        ):
+            cost = known
+        elif problem.states <= thresholds.EXACT_STATES:
             cost = exact_cost(problem, controller, disturbance)
         else:
             estimate = estimate_cost(problem, controller, disturbance)

@@ -161,3 +161,7 @@ class AbstractOwnMethod(AbstractMethod):
 
     def gain(self, problem: Problem, structure: Structure) -> Matrix:
         return finished(self.propose(Task(problem, structure, "free", resolve_solver("native"), None)).gain)
+
+    def known_cost(self, problem: Problem, gain: Matrix) -> Array | None:
+        """tr S for this method's gain, if that needs no Lyapunov equation."""
+        return None

@@ -9,7 +9,7 @@ from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.lyapunov import lyapunov
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.riccati import riccati
-from jaxrec.linalg.sparse import DenseMatrix, TiledMatrix, join_tiles
+from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
 from jaxrec.programs.frozen import planned
@@ -24,6 +24,11 @@ class Riccati(AbstractOwnMethod):
     def propose(self, task: Task) -> Proposal:
         with deferring():
             return Proposal(riccati_gain(task.problem), stable=True)
+
+    def known_cost(self, problem: Problem, gain: Matrix) -> Float[Array, ""]:
+        """tr P, from K = R⁻¹Bᵀ P."""
+        plant = problem.reduced()
+        return jnp.sum(plant.R.scaled(1 / plant.b).dense() * gain.dense().T)
 
     def is_default(self, states: int) -> bool:
         return states <= thresholds.EXACT_STATES
