@@ -8,13 +8,13 @@ from typing import Any
 
 from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.model.network import Network
-from jaxrec.reading.formats.detection import read_graph
-from jaxrec.reading.network_keys import NetworkKeys
-from jaxrec.reading.node_table import join_node_table
-from jaxrec.reading.opinions import join_opinions
+from jaxrec.parsing.formats.detection import read_graph
+from jaxrec.parsing.network_keys import NetworkKeys
+from jaxrec.parsing.node_table import join_node_table
+from jaxrec.parsing.opinions import join_opinions
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.ties import Ties, distinct_ties
 from jaxrec.reading.scenarios.schema import suggestion, validate
-from jaxrec.reading.source import Source
-from jaxrec.reading.ties import Ties, distinct_ties
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from jaxrec._files import write_atomically
 from jaxrec.errors import InputError
 from jaxrec.model.partition import json_labels
-from jaxrec.reading.source import Source
+from jaxrec.parsing.source import Source
 from jaxrec.structure.cover import Cover, block_finder
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights

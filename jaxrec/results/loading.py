@@ -24,7 +24,7 @@ from jaxrec.model.cost import TERMS, Cost
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
-from jaxrec.reading.limits import check_archive
+from jaxrec.parsing.limits import check_archive
 from jaxrec.results.folder import FORMAT, SUMMARY
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxrec.reading.network_keys import NetworkKeys
+from jaxrec.parsing.network_keys import NetworkKeys
 from jaxrec.reading.networks import read_files
 
 

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 from jaxrec import InputError, TooLargeError
-from jaxrec.reading import limits
+from jaxrec.parsing import limits
 from tests.support import adjacency
 
 MIXED = [[0, 2, 0], [0, 0, 5], [0, 5, 0]]

@@ -10,7 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import jaxrec
-from jaxrec.reading.network_keys import NetworkKeys
+from jaxrec.parsing.network_keys import NetworkKeys
 from jaxrec.reading.networks import read_files
 from tests.support import adjacency
 

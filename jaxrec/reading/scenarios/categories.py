@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrec.errors import InputError
 from jaxrec.model.partition import Roster
-from jaxrec.reading.formats.edge_data import listed
+from jaxrec.parsing.formats.edge_data import listed
 
 
 def scored(

@@ -17,10 +17,10 @@ from jaxrec.model import arguments
 from jaxrec.model.cost import Cost
 from jaxrec.model.network import Network
 from jaxrec.model.problem import Problem
+from jaxrec.parsing.source import Source
 from jaxrec.reading.networks import read_files
 from jaxrec.reading.scenarios.categories import scored
 from jaxrec.reading.scenarios.schema import KEYS, Settings, suggestion, validate
-from jaxrec.reading.source import Source
 from jaxrec.reading.weights_file import read_weights
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import SPLITS, FreeWeights, Weights, resolve_weights

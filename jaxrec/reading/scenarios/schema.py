@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationError
 
 from jaxrec.errors import InputError
-from jaxrec.reading.network_keys import NETWORK_CHOICES, NetworkKeys, Section
+from jaxrec.parsing.network_keys import NETWORK_CHOICES, NetworkKeys, Section
 from jaxrec.structure.cover import COVERS
 from jaxrec.structure.masks import MASKS
 from jaxrec.structure.weights import SPLITS

@@ -8,10 +8,10 @@ import zipfile
 from collections.abc import Collection
 from typing import Any
 
-from jaxrec.reading.limits import check_archive, check_cells
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import plain_name
-from jaxrec.reading.tables.splitting import Record
+from jaxrec.parsing.limits import check_archive, check_cells
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import plain_name
+from jaxrec.parsing.tables.splitting import Record
 
 
 def is_workbook(source: Source) -> bool:

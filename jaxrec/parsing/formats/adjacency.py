@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrec.errors import InputError
-from jaxrec.reading.formats.headers import is_row_number_heading, names_its_ends
-from jaxrec.reading.graph import Graph, graph_of_matrix
-from jaxrec.reading.tables.cells import MISSING, TOTALS, counts_rows, is_number, plain_name
-from jaxrec.reading.tables.rows import Rows
+from jaxrec.parsing.formats.headers import is_row_number_heading, names_its_ends
+from jaxrec.parsing.graph import Graph, graph_of_matrix
+from jaxrec.parsing.tables.cells import MISSING, TOTALS, counts_rows, is_number, plain_name
+from jaxrec.parsing.tables.rows import Rows
 
 # A table with more columns than this is taken for a matrix if it could be one.
 _WIDEST_EDGE_LIST = 4

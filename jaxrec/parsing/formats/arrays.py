@@ -13,10 +13,10 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from jaxrec.reading.formats.edge_data import choose, listed
-from jaxrec.reading.graph import Graph, graph_of_matrix
-from jaxrec.reading.limits import check_archive, check_bytes
-from jaxrec.reading.source import Source
+from jaxrec.parsing.formats.edge_data import choose, listed
+from jaxrec.parsing.graph import Graph, graph_of_matrix
+from jaxrec.parsing.limits import check_archive, check_bytes
+from jaxrec.parsing.source import Source
 
 _MATLAB_HEADER, _MATLAB_COMPRESSED = 128, 15
 # A wider matrix with a row for each agent is more likely features or a time series than a few opinions.

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.tables.cells import as_ids
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.tables.cells import as_ids
 
 
 @dataclass(frozen=True, eq=False)

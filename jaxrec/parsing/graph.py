@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxrec.reading.limits import check_agents
-from jaxrec.reading.source import Source
+from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.source import Source
 
 
 @dataclass(frozen=True, eq=False)

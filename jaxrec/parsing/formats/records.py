@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrec.reading.formats.edge_data import relation_rows, weight_column
-from jaxrec.reading.graph import Graph, graph_of_ends
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import as_column
-from jaxrec.reading.tables.rows import Rows
+from jaxrec.parsing.formats.edge_data import relation_rows, weight_column
+from jaxrec.parsing.graph import Graph, graph_of_ends
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import as_column
+from jaxrec.parsing.tables.rows import Rows
 
 
 class Node(NamedTuple):

@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from jaxrec.reading.formats.headers import is_row_number_heading
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.node_table import match_agents, plain_ids, table_rows
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import MISSING, TIMES, are_unix_times, is_number, plain_name
-from jaxrec.reading.tables.rows import Rows
+from jaxrec.parsing.formats.headers import is_row_number_heading
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.node_table import match_agents, plain_ids, table_rows
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import MISSING, TIMES, are_unix_times, is_number, plain_name
+from jaxrec.parsing.tables.rows import Rows
 
 _AGENT_NAMES = ("agent", "agentid", "user", "userid", "node", "nodeid", "person", "id")
 

@@ -7,9 +7,9 @@ import re
 import numpy as np
 import scipy.io
 
-from jaxrec.reading.graph import Graph, graph_of_matrix, numbered
-from jaxrec.reading.limits import check_agents
-from jaxrec.reading.source import Source
+from jaxrec.parsing.graph import Graph, graph_of_matrix, numbered
+from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.source import Source
 
 _BANNER = re.compile(
     r"\s*%+\s*MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+(general|symmetric)\b",

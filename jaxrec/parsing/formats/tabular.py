@@ -3,15 +3,15 @@
 import dataclasses
 import re
 
-from jaxrec.reading.formats.adjacency import is_adjacency, read_adjacency, with_truth_as_numbers
-from jaxrec.reading.formats.edge_data import refuse_unused
-from jaxrec.reading.formats.edge_list import edge_graph, find_roles, network_rows
-from jaxrec.reading.formats.long_list import long_numeric_list
-from jaxrec.reading.graph import Graph, graph_of_ends, numbered
-from jaxrec.reading.limits import check_agents
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import as_ids
-from jaxrec.reading.tables.workbook import is_workbook
+from jaxrec.parsing.formats.adjacency import is_adjacency, read_adjacency, with_truth_as_numbers
+from jaxrec.parsing.formats.edge_data import refuse_unused
+from jaxrec.parsing.formats.edge_list import edge_graph, find_roles, network_rows
+from jaxrec.parsing.formats.long_list import long_numeric_list
+from jaxrec.parsing.graph import Graph, graph_of_ends, numbered
+from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import as_ids
+from jaxrec.parsing.tables.workbook import is_workbook
 
 _KONECT = re.compile(r"\s*%\s*(sym|asym|bip)\b.*\n(?:%\s*([0-9]+)\s+([0-9]{1,30})\s+([0-9]{1,30})\s*\n)?")
 _SNAP = re.compile(

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxrec.errors import InputError
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import (
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import (
     as_column,
     counts_rows,
     decimal_marks,
@@ -20,8 +20,8 @@ from jaxrec.reading.tables.cells import (
     plain_name,
     to_number,
 )
-from jaxrec.reading.tables.splitting import Record, split_lines
-from jaxrec.reading.tables.workbook import is_workbook, sheet_records
+from jaxrec.parsing.tables.splitting import Record, split_lines
+from jaxrec.parsing.tables.workbook import is_workbook, sheet_records
 
 _MOST_TITLE_LINES = 20
 

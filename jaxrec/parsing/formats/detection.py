@@ -3,16 +3,16 @@
 import re
 from collections.abc import Callable
 
-from jaxrec.reading.formats.arrays import read_matlab, read_numpy
-from jaxrec.reading.formats.edge_data import refuse_unused
-from jaxrec.reading.formats.gml import read_gml
-from jaxrec.reading.formats.matrix_market import read_matrix_market
-from jaxrec.reading.formats.pajek import read_pajek
-from jaxrec.reading.formats.tabular import read_table
-from jaxrec.reading.formats.xml_graphs import read_gexf, read_graphml
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.workbook import is_workbook
+from jaxrec.parsing.formats.arrays import read_matlab, read_numpy
+from jaxrec.parsing.formats.edge_data import refuse_unused
+from jaxrec.parsing.formats.gml import read_gml
+from jaxrec.parsing.formats.matrix_market import read_matrix_market
+from jaxrec.parsing.formats.pajek import read_pajek
+from jaxrec.parsing.formats.tabular import read_table
+from jaxrec.parsing.formats.xml_graphs import read_gexf, read_graphml
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.workbook import is_workbook
 
 _READERS: dict[str, Callable[[Source], Graph]] = {
     "gml": read_gml,

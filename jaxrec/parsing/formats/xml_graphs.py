@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from xml.parsers import expat
 
-from jaxrec.reading.formats.edge_data import choose
-from jaxrec.reading.formats.records import Edge, Node, graph_of_records
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.source import Source
+from jaxrec.parsing.formats.edge_data import choose
+from jaxrec.parsing.formats.records import Edge, Node, graph_of_records
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.source import Source
 
 
 class _Element(NamedTuple):

@@ -4,8 +4,8 @@ import csv
 import re
 from collections import Counter
 
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import is_number
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import is_number
 
 Record = tuple[str, ...]
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrec.reading.formats.edge_data import refuse_unused, relation_rows, wanted_weight, weight_column
-from jaxrec.reading.formats.headers import has_header, is_row_number_heading, named_ends
-from jaxrec.reading.formats.records import columns_of, named_weights
-from jaxrec.reading.graph import Graph, graph_of_ends
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import are_unix_times, counts_rows, is_number, plain_name, whole_numbers
-from jaxrec.reading.tables.rows import Rows, read_rows
+from jaxrec.parsing.formats.edge_data import refuse_unused, relation_rows, wanted_weight, weight_column
+from jaxrec.parsing.formats.headers import has_header, is_row_number_heading, named_ends
+from jaxrec.parsing.formats.records import columns_of, named_weights
+from jaxrec.parsing.graph import Graph, graph_of_ends
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import are_unix_times, counts_rows, is_number, plain_name, whole_numbers
+from jaxrec.parsing.tables.rows import Rows, read_rows
 
 # NetworkX's commonest dictionary, which is many times faster to match than to parse.
 _ONLY_WEIGHT = re.compile(r"\{'weight': ([0-9.e+-]+)\}")

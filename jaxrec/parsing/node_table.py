@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxrec.reading.formats.edge_data import listed
-from jaxrec.reading.formats.headers import is_row_number_heading
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import TOTALS, as_ids, counts_rows, is_number, plain_name, whole_numbers
-from jaxrec.reading.tables.rows import Rows, read_rows, rectangular
-from jaxrec.reading.tables.workbook import cell_text
+from jaxrec.parsing.formats.edge_data import listed
+from jaxrec.parsing.formats.headers import is_row_number_heading
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import TOTALS, as_ids, counts_rows, is_number, plain_name, whole_numbers
+from jaxrec.parsing.tables.rows import Rows, read_rows, rectangular
+from jaxrec.parsing.tables.workbook import cell_text
 
 _ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
 _SHEETS = ("nodes", "node", "nodelist", "agents", "vertices", "attributes", "people")

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from jaxrec.reading.tables.cells import counts_rows, is_number, plain_name
-from jaxrec.reading.tables.rows import Rows
+from jaxrec.parsing.tables.cells import counts_rows, is_number, plain_name
+from jaxrec.parsing.tables.rows import Rows
 
 _END_NAMES = (
     *(("source", "target"), ("source", "destination"), ("from", "to"), ("src", "dst"), ("src", "dest")),

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrec.errors import InputError
-from jaxrec.reading.formats.edge_list import find_roles, network_rows
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import counts_rows
+from jaxrec.parsing.formats.edge_list import find_roles, network_rows
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import counts_rows
 
 # The layout is understood from the first characters. The rest goes in pieces that stay in the cache.
 _HEAD, _PIECE = 20_000, 200_000

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxrec.reading.formats.edge_data import choose, refuse_unused
-from jaxrec.reading.formats.records import columns_of, named_by_labels
-from jaxrec.reading.graph import Graph, numbered
-from jaxrec.reading.limits import check_agents
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import as_column, is_number
-from jaxrec.reading.tables.rows import Rows
+from jaxrec.parsing.formats.edge_data import choose, refuse_unused
+from jaxrec.parsing.formats.records import columns_of, named_by_labels
+from jaxrec.parsing.graph import Graph, numbered
+from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import as_column, is_number
+from jaxrec.parsing.tables.rows import Rows
 
 _FIELD = re.compile(r'"([^"]*)"|(\S+)')
 _HEADING = re.compile(r"\*\s*(\w*)\s*(.*)")

@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from jaxrec.reading.source import Source
-from jaxrec.reading.tables.cells import TIMES, are_unix_times, is_number, plain_name
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import TIMES, are_unix_times, is_number, plain_name
 
 _WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "strength")
 _RELATIONS = ("relation", "layer", "kind")

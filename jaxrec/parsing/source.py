@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxrec.errors import InputError
-from jaxrec.reading.limits import check_bytes
-from jaxrec.reading.network_keys import NetworkKeys
-from jaxrec.reading.text import decode
+from jaxrec.parsing.limits import check_bytes
+from jaxrec.parsing.network_keys import NetworkKeys
+from jaxrec.parsing.text import decode
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _PIECE = 1 << 24

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxrec.reading.formats.edge_data import choose
-from jaxrec.reading.formats.records import Edge, Node, graph_of_records, named_by_labels
-from jaxrec.reading.graph import Graph
-from jaxrec.reading.source import Source
+from jaxrec.parsing.formats.edge_data import choose
+from jaxrec.parsing.formats.records import Edge, Node, graph_of_records, named_by_labels
+from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.source import Source
 
 _TOKEN = re.compile(r'\n|#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
