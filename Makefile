@@ -3,8 +3,9 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 EXPERIMENTS := bench_first_call bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm \
 	bench_scale bench_million optimality tuning choosing
+PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
 
-.PHONY: demo test test-slow lint docs examples notebooks paper bench
+.PHONY: demo test test-slow test-lowest platforms lint docs examples notebooks paper bench
 
 demo: $(INSTALLED)
 	$(BIN)/jaxrec run paper --out results/demo
@@ -14,6 +15,23 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+# The tests, with the oldest release that pyproject.toml allows of each library that it names.
+test-lowest: $(INSTALLED)
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(BIN)/uv pip compile --quiet pyproject.toml --resolution lowest-direct --only-binary :all: \
+		--python .venv-lowest/bin/python --output-file .venv-lowest/lowest.txt
+	$(BIN)/uv pip install --quiet --python .venv-lowest/bin/python --editable '.[dev]' \
+		--constraint .venv-lowest/lowest.txt
+	.venv-lowest/bin/pytest -n 2 --dist loadfile $(TESTS)
+
+# Whether wheels alone install jaxrec, for each platform and Python.
+platforms: $(INSTALLED)
+	@for platform in $(PLATFORMS); do for python in 3.11 3.12 3.13 3.14; do \
+		MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet pyproject.toml --only-binary :all: \
+			--python-platform $$platform --python-version $$python > /dev/null || exit 1; \
+		echo "$$platform, Python $$python: wheels suffice"; \
+	done; done
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -28,7 +28,8 @@ SECTIONS = {
         "synthesize",
         "Design agents converged",
         "Status reason",
-        "Controller from_gain signal gain sparse_gain signal_pattern recommendation_pattern agents_read",
+        "Controller agents from_gain signal gain sparse_gain signal_pattern recommendation_pattern "
+        "agents_read",
         "NativeSolver",
         "AdmmSolver",
         "CvxpySolver",

@@ -23,10 +23,15 @@ def free_memory(device: Any) -> int:
     """The bytes that a JAX device can still take. A process's CPU devices divide what it has left."""
     if "bytes_limit" in (stats := device.memory_stats() or {}):
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
+    return free_host_memory() // len(device.client.local_devices())
+
+
+def free_host_memory() -> int:
+    """The bytes that this process can still take."""
     used = psutil.Process().memory_info()
     left = [psutil.virtual_memory().available, *(limit - used.rss for limit in _group_limits())]
     left += [limit - getattr(used, measure, used.rss) for limit, measure in _own_limits()]
-    return max(min(left), 0) // len(device.client.local_devices())
+    return max(min(left), 0)
 
 
 def _group_limits() -> list[int]:

@@ -16,7 +16,6 @@ from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.lyapunov import lyapunov
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, cut_tiles
-from jaxrec.model import arguments
 from jaxrec.model.controller import Controller, check_controller, closed_plant
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.plant import ClosedPlant
@@ -75,7 +74,7 @@ def excess_cost(problem: Problem, controller: Controller, initial: Any = None) -
     check_controller(problem, controller)
     require_dense(problem, "J(K, k)", "Use jaxrec.simulate.")
     if initial is not None:
-        initial = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+        initial = problem.as_opinions(initial, "initial")
     return _excess_cost(problem, controller, problem.initial if initial is None else initial)
 
 

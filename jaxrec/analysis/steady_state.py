@@ -10,7 +10,7 @@ from jaxrec.analysis.stationarity import solve_stationarity
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.sparse import Matrix
-from jaxrec.model.controller import Controller, closed_plant
+from jaxrec.model.controller import Controller, closed_plant, controller_for
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
 from jaxrec.programs.shared import shared
@@ -44,7 +44,7 @@ def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n 
     """The controller with this gain whose equilibrium is `target`: B k = d + (A − B K) z."""
     plant = problem.reduced()
     offset = (plant.d + plant.drift(target)) / plant.b - gain @ target
-    return Controller(gain, offset.ravel(), plant.cross)
+    return controller_for(problem, gain, offset.ravel())
 
 
 def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:

@@ -58,5 +58,12 @@ def _as_text(found: dict[str, Any]) -> str:
         for title, entries in sections.items()
         if entries
     ]
+    tie = (
+        "  {follower} follows {followed}"
+        if found["directed"]
+        else "  {follower} and {followed} follow each other"
+    )
+    if ties := [f"{tie}, with weight {{weight:g}}".format(**each) for each in found["first_ties"]]:
+        blocks.insert(1, ["first ties", *ties])
     blocks += [["assumed", *(f"  {note}" for note in found["notes"])]] if found["notes"] else []
     return "\n\n".join("\n".join(lines) for lines in blocks)

@@ -13,11 +13,17 @@ _NETWORK_FLAGS = {
     "nodes": ("--nodes", "FILE", "a table with a row for each agent, joined by id"),
     "opinions": ("--opinions", "FILE", "rows of agent, time and value, averaged into beliefs"),
     "weight": ("--weight-column", "COLUMN", "the name or number of the weights' column, or false"),
+    "columns": ("--columns", "FROM,TO", "the columns of the edges' ends, by name or by number from 1"),
+    "no_tie": ("--no-tie", "VALUES", "the values that stand for no tie, such as NA or 9,10"),
     "relation": ("--relation", "NAME", "which of the file's relations to read"),
     "variable": ("--variable", "NAME", "which of the file's matrices, sheets or networks to read"),
     "negative": ("--negative", "drop", "leave out edges of negative weight"),
     "normalize": ("--normalize", "rows", "make each agent's weights sum to one"),
-    "format": ("--format", "FORMAT", "such as edge-list or adjacency, where it cannot be told"),
+    "format": (
+        "--format",
+        "FORMAT",
+        "such as edge-list, adjacency or adjacency-list, where it cannot be told",
+    ),
 }
 _PATHS = ("network.edges", "network.nodes", "network.opinions")
 _OTHER_KEYS = ("header", "encoding", "decimal", "id", "sheet", "repeats")

@@ -11,34 +11,46 @@ from jaxtyping import Array, Float
 
 from jaxrec._tracing import config, is_concrete, untraced_arrays, with_namespace
 from jaxrec.errors import InputError
-from jaxrec.model.partition import Roster, frame_columns
+from jaxrec.model.labelled import Topics, by_id, frame_columns, topic_order
+from jaxrec.model.partition import Roster
 
 
-def numbers(value: Any, name: str, roster: Roster) -> Array:
-    """An array from numbers, an attribute's name, a mapping by agent, or a list of these by topic."""
+def numbers(value: Any, name: str, roster: Roster, names: Topics = ()) -> Array:
+    """An array from numbers, an attribute's name, a mapping by agent, or a list of these by topic.
+
+    A DataFrame's columns are put in the order of the topics' `names`.
+    """
     if isinstance(value, Array) and value.dtype == jnp.result_type(float):
         return value  # untouched, so that what is concrete stays so under jit
     if type(value) is float and value and not (number := _number(value, config.jax_enable_x64)).is_deleted():
         return number
     if hasattr(value, "columns"):
-        value = list(frame_columns(value).values())
+        columns = frame_columns(value, roster.ids)
+        value = [[*columns.values()][place] for place in topic_order(list(columns), names, name)]
+    elif np.ma.is_masked(value):
+        value = _unmasked(value, name, roster)
+    value = by_id(value, roster.ids)
     if _is_column(value):
         value = _numeric(roster.column(value, name), name, roster)
     elif isinstance(value, list | tuple) and any(map(_is_column, value)):
-        columns = [numbers(part, name, roster) for part in value]
-        if any(column.shape not in ((), (len(roster),)) for column in columns):
+        parts = [numbers(part, name, roster) for part in value]
+        if any(part.shape not in ((), (len(roster),)) for part in parts):
             raise InputError("needs, for each topic, one number or one for each agent.", argument=name)
-        xp, columns = with_namespace(columns)
-        return untraced_arrays(xp.stack(xp.broadcast_arrays(*columns), axis=1))
+        xp, parts = with_namespace(parts)
+        return untraced_arrays(xp.stack(xp.broadcast_arrays(*parts), axis=1))
     try:
         return untraced_arrays(np.array(value, float)) if is_concrete(value) else jnp.asarray(value, float)
     except (TypeError, ValueError) as error:
+        if np.iterable(value) and hasattr(value, "__len__") and len(value) == len(roster):
+            roster.column(value, name)  # names an agent whose value is missing
         raise InputError(f"must hold numbers, in rows of equal length ({error}).", argument=name) from None
 
 
-def opinions(value: Any, name: str, roster: Roster, topics: int | None) -> Float[Array, "n m"]:
+def opinions(
+    value: Any, name: str, roster: Roster, topics: int | None, names: Topics = ()
+) -> Float[Array, "n m"]:
     """Opinions as agents × topics, from that shape or from the stacked vector."""
-    array, n = numbers(value, name, roster), len(roster)
+    array, n = numbers(value, name, roster, names), len(roster)
     if array.ndim == 0:
         return _spread(array, (), (n, topics or 1))
     if array.shape == (n * (topics or 1),):
@@ -61,9 +73,12 @@ def per_agent(value: Any, name: str, roster: Roster) -> Float[Array, " n"]:
     return _spread(array, array.shape, (n,))
 
 
-def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int) -> Array:
+def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int, names: Topics = ()) -> Array:
     """An array that broadcasts to agents × topics. Axes that it does not vary over stay absent."""
-    array, n = numbers(value, name, roster), len(roster)
+    if _is_by_topic(value, roster, names or tuple(f"topic_{number}" for number in range(1, topics + 1))):
+        labels = list(value.keys())
+        value = [[value[labels[place]] for place in topic_order(labels, names, name)]]
+    array, n = numbers(value, name, roster, names), len(roster)
     if array.shape == (n,) and n == topics > 1 and not _is_column(value):
         raise InputError(
             f"could be by agent or by topic. Give it the shape ({n}, 1) or (1, {n}).", argument=name
@@ -81,10 +96,40 @@ def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int) -> A
     return array
 
 
+def coupling(value: Any, roster: Roster, names: Topics) -> Float[Array, "m m"]:
+    """C. A DataFrame's rows and columns are matched with each other and with the topics, by name."""
+    if hasattr(value, "columns") and value.shape[0] == value.shape[1]:
+        columns = topic_order(value.columns, names, "coupling")
+        labels = tuple(str(value.columns[place]) for place in columns)
+        # Rows without names are in the order of the columns.
+        named = not set(map(str, value.index)).isdisjoint(labels)
+        value = value.iloc[topic_order(value.index, labels, "coupling") if named else columns, columns]
+    matrix = numbers(value.to_numpy() if hasattr(value, "columns") else value, "coupling", roster)
+    matrix = matrix if matrix.ndim > 1 else _spread(matrix, (1, matrix.size))
+    if matrix.shape != (len(matrix),) * 2:
+        raise InputError(
+            f"must be square, topics × topics, but its shape is {matrix.shape}.", argument="coupling"
+        )
+    return matrix
+
+
+def _is_by_topic(value: Any, roster: Roster, names: Topics) -> bool:
+    if not hasattr(value, "keys") or hasattr(value, "columns") or len(value) != len(names):
+        return False
+    labels = set(map(str, value.keys()))
+    return labels == set(names) and labels != set(map(str, roster.ids))
+
+
+def _unmasked(value: Any, name: str, roster: Roster) -> Any:
+    if value.ndim and len(value) == len(roster):
+        roster.column(np.where(value.mask.reshape(len(value), -1).any(1), None, 0), name)
+    return np.where(value.mask, np.nan, value.data)
+
+
 @lru_cache(maxsize=64)
 def _number(value: float, wide: bool) -> Array:
     """Problems in a loop share most of their weights, and each move to the device takes a while."""
-    return untraced_arrays(np.array(value))  # type: ignore[return-value]
+    return untraced_arrays(np.array(value))
 
 
 def _spread(array: Array, shape: tuple[int, ...], broadcast: tuple[int, ...] | None = None) -> Array:
@@ -112,4 +157,8 @@ def _numeric(column: Sequence[Any], name: str, roster: Roster) -> Sequence[Any]:
 
 
 def _is_column(value: Any) -> bool:
-    return isinstance(value, str) or hasattr(value, "keys")
+    return (
+        isinstance(value, str)
+        or hasattr(value, "keys")
+        or type(value).__name__.endswith(("NodeDataView", "DegreeView"))
+    )

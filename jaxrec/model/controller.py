@@ -1,5 +1,6 @@
 """The affine recommendation policy."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, host_tiles
+from jaxrec.model import arguments
+from jaxrec.model.labelled import Topics, labelled_like
+from jaxrec.model.partition import Roster
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
 
@@ -18,17 +22,30 @@ from jaxrec.model.problem import Problem
 class Controller(eqx.Module):
     """s = −K z − k, and the recommendation w = s − R⁻¹N z that people see.
 
-    Opinions may be agents × topics or stacked agent by agent; results have the same shape.
+    Opinions may be agents × topics or stacked agent by agent; results have the same shape. A DataFrame or a
+    Series is joined by id, and gives one with the same labels.
 
     Attributes:
         feedback: K, stored sparsely for local designs. See `gain` and `sparse_gain`.
         offset: k, stacked agent by agent.
         cross: R⁻¹N.
+        roster, topic_names: what it was made for. The same agents or topics in another order are refused.
     """
 
     feedback: Matrix
     offset: Float[Array, " nm"]
     cross: TiledMatrix
+    roster: Roster | None = eqx.field(static=True, default=None, compare=False, repr=False)
+    topic_names: Topics = eqx.field(static=True, default=(), compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        """By identity, which is all that `jax.jit(controller)` needs."""
+        return id(self)
+
+    @property
+    def agents(self) -> tuple | None:
+        """The ids of those whom it was made for, in the order of its rows."""
+        return None if self.roster is None else self.roster.ids
 
     @classmethod
     def from_gain(
@@ -41,24 +58,25 @@ class Controller(eqx.Module):
             gain: K, states × states.
             offset: k, one for each state.
         """
+        offset = problem.as_opinions(offset, "offset") if hasattr(offset, "keys") else offset
         offset = jnp.zeros(problem.states) if offset is None else jnp.ravel(jnp.asarray(offset, float))
         if offset.size != problem.states:
             raise InputError(
                 f"The offset must be of length {problem.states}, one for each state, not {offset.size}."
             )
-        return cls(as_gain(problem, gain), offset, problem.reduced().cross)
+        return controller_for(problem, as_gain(problem, gain), offset)
 
-    def __call__(self, opinions: Array) -> Array:
+    def __call__(self, opinions: Any) -> Any:
         """The recommendation w."""
-        return self.signal(opinions) - (self.cross @ self._by_agent(opinions)).reshape(opinions.shape)
+        return self._apply(lambda z: self._signal(z) - self.cross @ z, opinions)
 
-    def signal(self, opinions: Array) -> Array:
+    def signal(self, opinions: Any) -> Any:
         """The shifted input s, on which the mask acts.
 
         Args:
             opinions: z, agents × topics.
         """
-        return (-(self.feedback @ self._by_agent(opinions)).ravel() - self.offset).reshape(opinions.shape)
+        return self._apply(self._signal, opinions)
 
     @property
     def gain(self) -> Float[Array, "nm nm"]:
@@ -88,13 +106,25 @@ class Controller(eqx.Module):
         gain = self.feedback
         return gain if isinstance(gain, TiledMatrix) else TiledMatrix.from_scipy(gain.to_scipy(), gain.states)
 
-    def _by_agent(self, opinions: Array) -> Float[Array, "n m"]:
+    def _signal(self, z: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        return -(self.feedback @ z) - self.offset.reshape(z.shape)
+
+    def _apply(self, function: Callable[[Array], Array], opinions: Any) -> Any:
         shape = self.cross.pattern.size, self.cross.values.shape[1]
+        if hasattr(opinions, "keys"):
+            roster = Roster(range(shape[0]), {}) if self.roster is None else self.roster
+            z = arguments.opinions(opinions, "opinions", roster, shape[1], self.topic_names)
+            return labelled_like(opinions, np.asarray(function(z)), roster.ids, self.topic_names)
+        opinions = opinions if hasattr(opinions, "shape") else jnp.asarray(opinions, float)
         if opinions.shape not in (shape, self.offset.shape):
             raise InputError(
                 f"Opinions must have the shape {shape} or {self.offset.shape}, not {opinions.shape}."
             )
-        return jnp.reshape(opinions, shape)
+        return function(jnp.reshape(opinions, shape)).reshape(opinions.shape)
+
+
+def controller_for(problem: Problem, gain: Matrix, offset: Array) -> Controller:
+    return Controller(gain, offset, problem.reduced().cross, problem.network.roster.bare, problem.topic_names)
 
 
 def _tiles_on(matrix: TiledMatrix, pattern: Pattern) -> Any:
@@ -116,6 +146,8 @@ def as_gain(problem: Problem, gain: Any) -> Matrix:
     """A user's K, dense or SciPy sparse, as one of our matrices."""
     if isinstance(gain, Matrix):
         return gain
+    if hasattr(gain, "columns"):
+        gain = _by_labels(problem, gain)
     try:
         matrix = gain if scipy.sparse.issparse(gain) else jnp.asarray(gain, float)
     except (TypeError, ValueError):
@@ -129,6 +161,17 @@ def as_gain(problem: Problem, gain: Any) -> Matrix:
     if scipy.sparse.issparse(matrix):
         return TiledMatrix.from_scipy(matrix, problem.topics)
     return DenseMatrix(matrix, problem.topics)
+
+
+def _by_labels(problem: Problem, gain: Any) -> np.ndarray:
+    ids, by_text = list(map(str, problem.agents)), gain.rename(index=str, columns=str)
+    if sorted(by_text.index) == sorted(by_text.columns) == sorted(ids):
+        return by_text.loc[ids, ids].to_numpy()
+    if all(list(labels) == list(range(problem.states)) for labels in (gain.index, gain.columns)):
+        return gain.to_numpy()
+    raise InputError(
+        "A gain's labels must be the agents' ids. With several topics, give an array, agent by agent."
+    )
 
 
 def closed_plant(problem: Problem, controller: Controller) -> ClosedPlant:
@@ -147,3 +190,23 @@ def check_controller(problem: Problem, controller: Controller) -> None:
             f"The controller is for {shape[0]} agents and {shape[1]} topics, but the problem has "
             f"{problem.network.size} and {problem.topics}. Design one for this problem."
         )
+    if controller.roster is not None and controller.roster != problem.network.roster.bare:
+        _check_order("agent", controller.roster.ids, problem.agents)
+    _check_order("topic", controller.topic_names, problem.topic_names)
+
+
+def _check_order(noun: str, own: Sequence[Any], other: Sequence[Any]) -> None:
+    """Other ids altogether go by position, but one that stands elsewhere would get another's policy."""
+    places = {str(label): place for place, label in enumerate(own)}
+    for place, label in enumerate(other):
+        if places.get(str(label), place) != place:
+            remedy = (
+                "Build its network with agents=controller.agents"
+                if noun == "agent"
+                else "Give them in that order"
+            )
+            raise InputError(
+                f"The controller has the {noun} {label!r} in place {places[str(label)] + 1}, but the problem "
+                "has it "
+                f"in place {place + 1}. {remedy}, or design a controller for this problem."
+            )

@@ -14,7 +14,9 @@ from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.errors import AssumptionError, InputError
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import TiledMatrix
-from jaxrec.model.partition import Roster, frame_columns
+from jaxrec.model.labelled import attribute_columns
+from jaxrec.model.partition import Roster
+from jaxrec.parsing.objects import Options, converted
 from jaxrec.programs.frozen import Frozen
 from jaxrec.programs.padding import resized
 
@@ -33,14 +35,20 @@ class Network(eqx.Module):
     Self-loops cancel in the Laplacian and are dropped, as are ties of weight zero.
 
     Args:
-        graph: a square array or DataFrame, a SciPy sparse matrix or a NetworkX graph, which keeps its
-            order of nodes, and its node attributes can then be named wherever a column is wanted.
+        graph: a square array, a SciPy sparse matrix, a NetworkX or igraph graph, a list of pairs or of
+            (a, b, weight), or a DataFrame, which is read as a file's table is. A graph keeps its order of
+            nodes, and their attributes can be named wherever a column is wanted.
         arrow: whether an edge from a to b means that a `follows` b or that a `influences` b.
         normalize: `rows` scales the weights of those whom each agent follows to sum to one.
-        weight: the edge attribute of a NetworkX graph that holds weights; None for all ones.
-        agents: ids for the rows of a matrix; 0, 1, ... by default.
-        attributes: further columns of data. A DataFrame, a Series or a mapping is joined by id, and a
-            list is in the agents' order.
+        weight: the edge attribute or the column that holds weights; None for all ones.
+        agents: ids for the rows of a matrix; 0, 1, ... by default. For anything with ids, their order.
+        attributes: further data: a DataFrame, a named Series, or a mapping from names to columns. Whatever
+            has ids is joined by id, and a list is in the agents' order.
+        directed: false makes every tie mutual. A table or list of edges is by default directed if some pair
+            appears both ways.
+        repeats: whether a repeated edge gets the `largest` weight or their `sum`. By default a multigraph's
+            are summed, and a table keeps the largest.
+        columns: the two columns of a table that hold the ends, by name or by number from 1.
 
     Attributes:
         weights: one for each directed edge, in the order of `edges.rows` (follower) and `edges.cols`.
@@ -63,21 +71,24 @@ class Network(eqx.Module):
         weight: str | None = "weight",
         agents: Sequence[Hashable] | None = None,
         attributes: Any = None,
+        directed: bool | None = None,
+        repeats: Literal["largest", "sum"] | None = None,
+        columns: Sequence[str | int] | None = None,
     ) -> None:
         if arrow not in ("follows", "influences"):
             raise InputError(f"arrow must be 'follows' or 'influences', not {arrow!r}.")
         if normalize not in ("none", "rows"):
             raise InputError(f"normalize must be 'none' or 'rows', not {normalize!r}.")
-        attributes = frame_columns(attributes) if hasattr(attributes, "columns") else attributes
-        if hasattr(graph, "columns"):
-            graph, agents = _from_frame(graph, agents)
-        if isinstance(graph, nx.Graph):
-            agents = list(graph) if agents is None else list(agents)
-            graph, own_attributes = _from_networkx(graph, agents, weight)
-            attributes = {**own_attributes, **(attributes or {})}
-        matrix = _as_sparse(graph)
+        if not isinstance(graph, nx.Graph) and not is_concrete(graph):
+            raise InputError(
+                "A graph's edges decide shapes, so they cannot be traced. Build the problem outside jit or "
+                "grad, and vary its weights inside with problem.replace(edge_weights=...)."
+            )
+        options = Options(weight, directed, repeats, columns)
+        matrix, agents, own = converted(graph, agents, options)
         n = matrix.shape[0]
-        self.roster = Roster(range(n) if agents is None else agents, attributes or {})
+        ids = range(n) if agents is None else list(agents)
+        self.roster = Roster(ids, {**own, **attribute_columns(attributes, ids)})
         if len(self.roster.ids) != n:
             raise InputError(f"There are {len(self.roster.ids)} agent ids for {n} rows. Give one id a row.")
         matrix = (matrix.T if arrow == "influences" else matrix).tocsr()
@@ -91,7 +102,7 @@ class Network(eqx.Module):
         if normalize == "rows":
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
         self.weights = untraced_arrays(np.array(values))
-        self.convention = Convention(arrow=arrow, normalize=normalize, weight=weight)
+        self.convention = Convention(arrow=arrow, normalize=normalize, **options._asdict())
 
     def __repr__(self) -> str:
         names = ", ".join(map(str, self.roster.attributes)) or "none"
@@ -152,64 +163,3 @@ def across(edges: Pattern, values: Float[Array, "n m"]) -> Float[Array, "entries
     """`Network.differences`, for each stored entry."""
     follower, followed = map(on_device, edges.ends)
     return values[follower] - values[followed]
-
-
-def _from_networkx(graph: nx.Graph, agents: list, weight: str | None) -> tuple[Any, dict[str, list]]:
-    if not agents:
-        raise InputError("The graph has no nodes. A network needs at least one agent.")
-    try:
-        whole = agents == list(graph) and not graph.is_multigraph()
-        matrix = _rows_of(graph, weight) if whole else nx.to_scipy_sparse_array(graph, agents, float, weight)
-    except (TypeError, ValueError, nx.NetworkXError) as error:
-        raise InputError(
-            f"The graph cannot be read ({error}). The edge attribute {weight!r} must hold numbers, "
-            "and `agents`, if given, must list nodes of the graph."
-        ) from None
-    names = dict.fromkeys(name for _, data in graph.nodes(data=True) for name in data)
-    return matrix, {name: [graph.nodes[agent].get(name) for agent in agents] for name in names}
-
-
-def _rows_of(graph: nx.Graph, weight: str | None) -> scipy.sparse.csr_array:
-    """Several times as fast as NetworkX's own conversion, which an ensemble would wait for."""
-    place, rows = {agent: row for row, agent in enumerate(graph)}, dict(graph.adjacency())
-    followed = [place[other] for agent in place for other in rows[agent]]
-    weights = [float(data.get(weight, 1)) for agent in place for data in rows[agent].values()]
-    starts = np.cumsum([0, *(len(rows[agent]) for agent in place)])
-    matrix = scipy.sparse.csr_array((np.array(weights), np.array(followed, int), starts), (len(place),) * 2)
-    matrix.sort_indices()
-    return matrix
-
-
-def _from_frame(frame: Any, agents: Sequence[Hashable] | None) -> tuple[np.ndarray, Sequence[Hashable]]:
-    rows, columns = ([str(label) for label in labels] for labels in (frame.index, frame.columns))
-    if sorted(rows) != sorted(columns) or len(set(rows)) < len(rows) or agents is not None:
-        raise InputError(
-            "A DataFrame is taken as an adjacency matrix, with the agents' ids as both its index and its "
-            "columns. "
-            "For a table of edges, use networkx.from_pandas_edgelist."
-        )
-    place = {label: column for column, label in enumerate(columns)}
-    return frame.to_numpy()[:, [place[label] for label in rows]], frame.index.tolist()
-
-
-def _as_sparse(graph: Any) -> scipy.sparse.csr_array:
-    if not is_concrete(graph):
-        raise InputError(
-            "A graph's edges decide shapes, so they cannot be traced. Build the problem outside jit or grad, "
-            "and vary its weights inside with problem.replace(edge_weights=...)."
-        )
-    try:
-        matrix = graph if scipy.sparse.issparse(graph) else np.asarray(graph)
-        matrix = matrix.astype(complex if matrix.dtype.kind == "c" else float, copy=False)
-    except (TypeError, ValueError):
-        raise InputError(
-            "A network is a square array, a SciPy sparse matrix or a NetworkX graph, "
-            f"not {type(graph).__name__}."
-        ) from None
-    if matrix.dtype.kind == "c":
-        raise InputError("An adjacency matrix must hold real numbers, not complex ones.")
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
-        raise InputError(
-            f"An adjacency matrix must be square and not empty, but its shape is {matrix.shape}."
-        )
-    return scipy.sparse.csr_array(matrix, dtype=float)

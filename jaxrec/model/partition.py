@@ -1,5 +1,6 @@
 """Agents by name, and their partitions into labelled parts."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from numbers import Real
@@ -9,12 +10,16 @@ import numpy as np
 import scipy.sparse
 
 from jaxrec._memory import require_memory
-from jaxrec.errors import InputError
+from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.linalg.subsets import Subsets
+from jaxrec.model.labelled import by_id, frame_columns, id_text, is_missing
+from jaxrec.parsing.tables.cells import alike
 from jaxrec.programs.frozen import Frozen
 
 if TYPE_CHECKING:
     import pandas as pd
+
+ALIKE_LABELS = "Labels that differ only in case or spaces are kept apart"
 
 
 class Roster(Frozen):
@@ -36,6 +41,9 @@ class Roster(Frozen):
         """Values with a row for each agent, indexed by id."""
         import pandas as pd
 
+        if hasattr(values, "keys"):
+            columns = frame_columns(values, self.ids).values() if hasattr(values, "columns") else [values]
+            values = np.array([self.column(column, "values") for column in columns]).T
         values = np.asarray(values)
         if (
             values.ndim not in (1, 2)
@@ -48,6 +56,18 @@ class Roster(Frozen):
         values = values.reshape(len(self.ids), -1)
         columns = [f"topic_{topic}" for topic in range(1, values.shape[1] + 1)]
         return pd.DataFrame(values, pd.Index(self.ids, name="id", tupleize_cols=False), columns)
+
+    @cached_property
+    def bare(self) -> "Roster":
+        """The ids alone."""
+        return Roster(self.ids, {}) if self.attributes else self
+
+    def parts(self, source: Any, name: str) -> "Partition":
+        """The agents by their labels in a `column`."""
+        partition = Partition(self.column(source, name))
+        if pair := alike(partition.labels):
+            warnings.warn(f"{ALIKE_LABELS}: {name} has both {pair[0]!r} and {pair[1]!r}.", JaxrecWarning, 5)
+        return partition
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -67,7 +87,11 @@ class Roster(Frozen):
                     argument=name,
                 )
             column: Sequence[Any] = self.attributes[source]
-        elif hasattr(source, "keys"):
+        elif hasattr(source, "columns"):
+            if len(columns := frame_columns(source, self.ids)) != 1:
+                raise InputError(f"must be one column, but this table has {len(columns)}.", argument=name)
+            column = self._by_id(*columns.values())
+        elif hasattr(source := by_id(source, self.ids), "keys"):
             column = self._by_id(source)
         elif np.iterable(source):
             column = source.tolist() if hasattr(source, "tolist") else [_plain(value) for value in source]
@@ -77,7 +101,7 @@ class Roster(Frozen):
                 f"must name an attribute or give a value for each agent, not {source!r}.", argument=name
             )
         for agent, value in zip(self.ids, column, strict=True):
-            if value is None or (isinstance(value, float) and np.isnan(value)):
+            if is_missing(value):
                 raise InputError(
                     f"is incomplete: agent {agent!r} has no value. Give every agent one.", argument=name
                 )
@@ -92,7 +116,7 @@ class Roster(Frozen):
             )
         if entries.keys().isdisjoint(self.ids):
             # A file gives the text "7" where a graph has the number 7, or the reverse.
-            by_text = {str(agent): value for agent, value in entries.items()}
+            by_text = {id_text(agent): value for agent, value in entries.items()}
             return [_plain(by_text.get(str(agent))) for agent in self.ids]
         return [_plain(entries.get(agent)) for agent in self.ids]
 
@@ -153,16 +177,12 @@ def _subsets_of(partition: Partition) -> Subsets:
     return Subsets(partition.incidence)
 
 
-def frame_columns(frame: Any) -> dict[str, Any]:
-    """A DataFrame's columns, each indexed by id: by the column `id` if there is one, else by the index."""
-    key = next((name for name in frame.columns if str(name).lower() == "id"), None)
-    return dict((frame if key is None else frame.set_index(key)).items())
-
-
 def json_labels(labels: Iterable[Hashable]) -> list[Any]:
     """Integers and texts as they are, and any other label as its text."""
     return [label if isinstance(label, int | str) else str(label) for label in labels]
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
+    if type(value) in (int, float, str):
+        return value
+    return value.item() if isinstance(value, np.generic) else None if is_missing(value) else value

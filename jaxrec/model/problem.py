@@ -18,6 +18,7 @@ from jaxrec.model import arguments
 from jaxrec.model.assumptions import check_assumptions
 from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, value_range
 from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.labelled import Topics, by_id, topic_labels
 from jaxrec.model.network import Network, ties_of
 from jaxrec.model.partition import Partition
 from jaxrec.model.plant import Plant, derive_plant
@@ -38,7 +39,8 @@ class Problem(eqx.Module):
         coupling: C; the identity by default.
         anchoring: A_a, as one number, one for each agent, or an attribute's name.
         beliefs: z∘, agents × topics, or attribute names, one a topic. By default, seeded
-            uniform draws from [−1, 1].
+            uniform draws from [−1, 1]. A DataFrame, Series or mapping is joined by id. Its columns name
+            the topics, by which the other arguments are then matched.
         initial: the opinions at time zero; the beliefs by default.
         cost: the weights; the paper's by default.
         groups: each agent's exposure group, as labels or an attribute's name. By default
@@ -52,6 +54,7 @@ class Problem(eqx.Module):
     cost: Cost
     initial: Float[Array, "n m"]
     groups: Partition = eqx.field(static=True)
+    topic_names: Topics = eqx.field(static=True, compare=False)
 
     def __init__(
         self,
@@ -66,29 +69,26 @@ class Problem(eqx.Module):
     ) -> None:
         network = network if isinstance(network, Network) else Network(network)
         roster, topics = network.roster, None
+        self.topic_names = names = _topic_names(beliefs, initial, coupling, roster.ids)
         if coupling is not None:
-            coupling = arguments.numbers(coupling, "coupling", roster)
-            coupling = coupling if coupling.ndim > 1 else coupling.reshape(1, -1)
+            coupling = arguments.coupling(coupling, roster, names)
             topics = len(coupling)
-            if coupling.shape != (topics, topics):
-                raise InputError(
-                    f"must be square, topics × topics, but its shape is {coupling.shape}.",
-                    argument="coupling",
-                )
         if beliefs is None:
             if topics is None and initial is not None:
                 topics = arguments.opinions(initial, "initial", roster, None).shape[1]
             beliefs = np.random.default_rng(0).uniform(-1, 1, (network.size, topics or 1))
-        beliefs = arguments.opinions(beliefs, "beliefs", roster, topics)
+        beliefs = arguments.opinions(beliefs, "beliefs", roster, topics, names)
         topics = beliefs.shape[1]
         coupling = untraced_arrays(np.eye(topics)) if coupling is None else coupling
         self.dynamics = Dynamics(
             network, coupling, arguments.per_agent(anchoring, "anchoring", roster), beliefs
         )
-        self.initial = beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics)
-        self.cost = _bind(Cost() if cost is None else cost, network, topics)
+        self.initial = (
+            beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics, names)
+        )
+        self.cost = _bind(Cost() if cost is None else cost, network, topics, names)
         if not isinstance(groups, Partition):
-            groups = Partition(roster.ids if groups is None else roster.column(groups, "groups"))
+            groups = Partition(roster.ids) if groups is None else roster.parts(groups, "groups")
         self.groups = groups
 
     def __check_init__(self) -> None:
@@ -151,17 +151,37 @@ class Problem(eqx.Module):
                     argument="edge_weights",
                 )
             network = eqx.tree_at(lambda old: old.weights, network, weights)
+        changes = {name: self.unlabelled(name, value) for name, value in changes.items()}
         cost = dataclasses.replace(
             self.cost, **{term: changes.pop(term) for term in TERMS if term in changes}
         )
         names = "coupling", "anchoring", "beliefs"
         kept = {name: getattr(dynamics, name) for name in names} | {"initial": self.initial}
         checked = Problem(network, cost=cost, groups=self.groups, **kept | changes)
+        if checked.topics == self.topics:
+            vars(checked)["topic_names"] = self.topic_names
         if type(dynamics) is Dynamics:
             return checked
         own = copy.copy(dynamics)
         vars(own).update(vars(checked.dynamics))
         return eqx.tree_at(lambda problem: problem.dynamics, checked, own)
+
+    def unlabelled(self, name: str, value: Any) -> Any:
+        """A value for the argument of this name; if it has labels, as an array in this problem's order."""
+        roster, names = self.network.roster, self.topic_names
+        if not hasattr(value := by_id(value, roster.ids), "keys"):
+            return value
+        if name in ENTRYWISE_TERMS:
+            return arguments.per_agent_and_topic(value, name, roster, self.topics, names)
+        return (
+            arguments.coupling(value, roster, names)
+            if name == "coupling"
+            else arguments.numbers(value, name, roster, names)
+        )
+
+    def as_opinions(self, value: Any, name: str) -> Float[Array, "n m"]:
+        """Agents × topics, from anything that `beliefs` may be. `name` is the argument's, for errors."""
+        return arguments.opinions(value, name, self.network.roster, self.topics, self.topic_names)
 
     def table(self, values: ArrayLike) -> "pd.DataFrame":
         """Agents × topics, such as `design.steady_state`, as a DataFrame indexed by the agents' ids.
@@ -234,7 +254,14 @@ def check_problem(problem: Any, linear: bool = True) -> None:
         )
 
 
-def _bind(cost: Cost, network: Network, topics: int) -> Cost:
+def _topic_names(beliefs: Any, initial: Any, coupling: Any, ids: tuple) -> Topics:
+    """From the first of these that names them. Those of `Problem.table` only number them."""
+    found = topic_labels(beliefs, ids) or topic_labels(initial, ids)
+    found = found or (tuple(map(str, coupling.columns)) if hasattr(coupling, "columns") else ())
+    return () if set(found) == {f"topic_{number}" for number in range(1, len(found) + 1)} else found
+
+
+def _bind(cost: Cost, network: Network, topics: int, names: Topics) -> Cost:
     if not isinstance(cost, Cost):
         raise InputError(
             f"cost must be a jaxrec.Cost, such as Cost(polarization=1.0), not {type(cost).__name__}."
@@ -243,7 +270,7 @@ def _bind(cost: Cost, network: Network, topics: int) -> Cost:
     if coherence.shape:
         raise InputError(f"must be one number, but its shape is {coherence.shape}.", argument="coherence")
     weights = {
-        term: arguments.per_agent_and_topic(getattr(cost, term), term, network.roster, topics)
+        term: arguments.per_agent_and_topic(getattr(cost, term), term, network.roster, topics, names)
         for term in ENTRYWISE_TERMS
     }
     return Cost(coherence=coherence, **weights)

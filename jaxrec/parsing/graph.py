@@ -1,6 +1,7 @@
 """A network as its file gives it. Every format's reader returns this record."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
@@ -9,8 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.limits import EDGE_BYTES, check_agents, check_memory
 from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import MISSING, whole_numbers
+from jaxrec.parsing.tables.rows import no_tie_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +79,15 @@ def graph_of_matrix(source: Source, matrix: Any, ids: Sequence[str] | int) -> Gr
     check_agents(matrix.shape[0], source.path)
     if matrix.dtype.kind not in "fiub":
         raise source.error(f"the matrix holds {matrix.dtype} values. Give it real numbers.")
-    entries = scipy.sparse.coo_array(matrix.astype(float))
+    sparse = scipy.sparse.issparse(matrix)
+    check_memory(EDGE_BYTES * (matrix.nnz if sparse else np.count_nonzero(matrix)), source.path)
+    if sparse:
+        entries = scipy.sparse.coo_array(matrix.astype(float))
+    else:
+        entries = scipy.sparse.coo_array((matrix[at := matrix.nonzero()].astype(float), at), matrix.shape)
+    if source.keys.no_tie:
+        entries.data[is_no_tie(source, entries.data)] = 0
+        entries.eliminate_zeros()
     rows, cols = entries.row.astype(np.int64), entries.col.astype(np.int64)
     labels = numbered(matrix.shape[0], ids) if isinstance(ids, int) else list(ids)
     graph, summed = Graph(source, labels, rows, cols, entries.data, directed=True), entries.tocsr()
@@ -87,6 +98,24 @@ def graph_of_matrix(source: Source, matrix: Any, ids: Sequence[str] | int) -> Gr
             "the matrix is triangular, and was read as directed. If it is not, set network.directed = false."
         )
     return graph
+
+
+def is_no_tie(source: Source, weights: np.ndarray) -> np.ndarray:
+    """Which weights `network.no_tie` lists. A word for a missing value stands for NaN."""
+    words = no_tie_words(source)
+    numbers = [float(word) for word in words if re.fullmatch(r"[+-]?[0-9]+\.?[0-9]*", word)]
+    return np.isin(weights, numbers) | (np.isnan(weights) & bool(words & MISSING))
+
+
+def with_whole_ids(graph: Graph) -> Graph:
+    """Ids that were saved as floats, made whole again."""
+    if not (whole := whole_numbers(graph.ids)):
+        return graph
+    graph.source.note("read ids that are written as floats, such as 1.0, as whole numbers.")
+    ids, position = np.unique(whole, return_inverse=True)
+    return dataclasses.replace(
+        graph, ids=ids.tolist(), sources=position[graph.sources], targets=position[graph.targets]
+    )
 
 
 def numbered(count: int, first: int) -> list[str]:

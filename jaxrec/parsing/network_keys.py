@@ -8,7 +8,20 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 Format = Literal[
-    "edge-list", "adjacency", "gml", "graphml", "gexf", "pajek", "matrix-market", "matlab", "numpy"
+    "edge-list",
+    "adjacency",
+    "adjacency-list",
+    "gml",
+    "graphml",
+    "gexf",
+    "pajek",
+    "dl",
+    "node-link",
+    "metis",
+    "tgf",
+    "matrix-market",
+    "matlab",
+    "numpy",
 ]
 Arrow = Literal["follows", "influences"]
 Normalize = Literal["none", "rows"]
@@ -42,6 +55,13 @@ class NetworkKeys(Section):
     weight: Literal[False] | Position | str | None = Field(
         default=None, description="the name or number of a column, or false for no weights"
     )
+    columns: Annotated[list[Position | str], Field(min_length=2, max_length=2)] | None = Field(
+        default=None,
+        description='the two columns of the ends, by name or by number from 1, as in ["from", "to"]',
+    )
+    no_tie: list[float | str] | None = Field(
+        default=None, description='a list of the values that stand for no tie, as in ["NA", 9]'
+    )
     relation: int | str | None = Field(default=None, description="the name or number of a relation")
     variable: str | None = Field(
         default=None, description="the name of a matrix, sheet or network in the file"
@@ -52,6 +72,18 @@ class NetworkKeys(Section):
     decimal: Decimal | None = None
     id: str | None = Field(default=None, description="the name of the column of ids in network.nodes")
     sheet: str | None = Field(default=None, description="the name of a sheet of network.nodes")
+
+    @field_validator("columns", "no_tie", mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        """A shell makes `2,3` easier to type than a list."""
+        if isinstance(given, str):
+            parts = [part.strip(" '\"") for part in given.strip("[] ").split(",")]
+            parts = parts if given.strip("[] ") or "[" not in given else []
+            return [int(part) if part.isascii() and part.isdecimal() else part for part in parts]
+        return (
+            [given] if isinstance(given, int | float) else list(given) if isinstance(given, tuple) else given
+        )
 
     @field_validator("nodes", "opinions")
     @classmethod

@@ -3,43 +3,73 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from jaxrec.parsing.formats.edge_data import listed
 from jaxrec.parsing.formats.headers import is_row_number_heading
 from jaxrec.parsing.graph import Graph
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import TOTALS, as_ids, counts_rows, is_number, plain_name, whole_numbers
-from jaxrec.parsing.tables.rows import Rows, read_rows, rectangular
-from jaxrec.parsing.tables.workbook import cell_text
+from jaxrec.parsing.tables.cells import (
+    ID_NAMES,
+    TOTALS,
+    as_ids,
+    counts_rows,
+    is_number,
+    plain_name,
+    whole_numbers,
+)
+from jaxrec.parsing.tables.frames import frame_in, frame_records
+from jaxrec.parsing.tables.rows import Rows, read_records, rectangular
+from jaxrec.parsing.tables.splitting import Records
 
-_ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
 _SHEETS = ("nodes", "node", "nodelist", "agents", "vertices", "attributes", "people")
 
 
 def table_rows(source: Source, sheet: str | None = None) -> Rows:
     """The rows of a table about agents: a text file, a workbook or a DataFrame."""
-    if source.frame is None:
-        names = (*_ID_NAMES, plain_name(source.keys.id or "id"))
-        return read_rows(
-            source,
-            lambda fields: (
-                len(fields) > 1
-                and any(name in names for name in map(plain_name, fields))
-                and not any(map(is_number, fields))
-            ),
-            (sheet, "network.sheet", _SHEETS),
+    names = (*ID_NAMES, plain_name(source.keys.id or "id"))
+
+    def is_header(fields: Sequence[str], names: Sequence[str] = names) -> bool:
+        return (
+            len(fields) > 1
+            and any(plain_name(name) in names for name in fields)
+            and not any(map(is_number, fields))
         )
-    frame = source.frame.astype(object).where(source.frame.notna(), None)
+
+    if (frame := frame_in(source)) is None:
+        # Netzschleuder's starts with "# index".
+        commented = partial(is_header, names=(*names, "index"))
+        return rectangular(
+            source, read_records(source, is_header, (sheet, "network.sheet", _SHEETS), None, commented)
+        )
     # An unnamed index holds the ids unless a column does.
-    named = {plain_name(str(name)) for name in frame.columns} & {
-        *_ID_NAMES,
-        plain_name(source.keys.id or "id"),
-    }
-    default = "index" if counts_rows(list(map(str, frame.index))) else "id"
-    header = (frame.index.name or ("" if named else default), *frame.columns)
-    records = [tuple(map(cell_text, row)) for row in (header, *frame.itertuples(name=None))]
-    return rectangular(source, records, list(range(len(records))), None)
+    named = any(plain_name(str(name)) in names for name in frame.columns)
+    records = frame_records(
+        frame, "" if named else "index" if counts_rows(list(map(str, frame.index))) else "id"
+    )
+    return rectangular(source, Records(records, list(range(len(records)))))
+
+
+def _with_header(graph: Graph, rows: Rows) -> Rows:
+    """A table whose first row is already an agent's gets the headings id, column_2, column_3, ..."""
+    first, (own, *others) = rows.row(0), plain_ids(rows.columns[0])
+    named = any(
+        plain_name(name) in (*ID_NAMES, plain_name(rows.source.keys.id or "id")) for name in first[:1]
+    )
+    isolated = all(map(is_number, (own, *others[:100]))) and not counts_rows(first)
+    if (
+        rows.commented
+        or rows.source.frame is not None
+        or named
+        or own in others
+        or not (own in graph.ids or isolated)
+    ):
+        return rows
+    names = ["id", *(f"column_{column}" for column in range(2, len(first) + 1))]
+    rows.source.note(f"it has no header, so its columns are called {listed(names)}.")
+    columns = [[name, *column] for name, column in zip(names, rows.columns, strict=True)]
+    return dataclasses.replace(rows, columns=columns, lines=[rows.lines[0], *rows.lines])
 
 
 def _id_column(rows: Rows) -> int:
@@ -48,7 +78,7 @@ def _id_column(rows: Rows) -> int:
     names = [plain_name(name) for name in header]
     if wanted is not None and plain_name(wanted) in names:
         return names.index(plain_name(wanted))
-    for name in _ID_NAMES:
+    for name in ("index",) * rows.commented + ID_NAMES:
         if name in names:
             return names.index(name)
     return 0
@@ -56,7 +86,7 @@ def _id_column(rows: Rows) -> int:
 
 def join_node_table(graph: Graph, source: Source) -> Graph:
     """The graph with the table's columns. Agents that only the table lists join it without edges."""
-    rows = table_rows(source, source.keys.sheet)
+    rows = _with_header(graph, table_rows(source, source.keys.sheet))
     header, body, key = rows.row(0), rows.body(), _id_column(rows)
     for name, count in Counter(filter(None, header)).items():
         if count > 1:
@@ -65,7 +95,7 @@ def join_node_table(graph: Graph, source: Source) -> Graph:
         raise rows.error(
             0, f"network.id is {source.keys.id!r}, but the columns are {listed(header)}. Name one."
         )
-    if source.keys.id is None and plain_name(header[key]) not in _ID_NAMES:
+    if source.keys.id is None and plain_name(header[key]) not in ID_NAMES and not rows.commented:
         key = _unnamed_id_column(graph, header, body)
     if (
         len(body)
@@ -149,8 +179,6 @@ def _rows_by_id(body: Rows, key: int) -> dict[str, int]:
 
 
 def _remedy(in_edges: list[str], in_table: list[str], key_name: str) -> str:
-    if key_name in in_edges:
-        return "The table seems to lack a header. Start it with a row of names, such as id,belief."
     edges, table = as_ids(in_edges), as_ids(in_table)
     if table and isinstance(edges[0], int) and isinstance(table[0], int):
         offset = min(edges) - min(table)

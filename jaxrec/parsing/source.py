@@ -1,9 +1,11 @@
 """A user's file, unpacked, with what they said about it and what was assumed in reading it."""
 
 import bz2
+import copy
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,11 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxrec.errors import InputError
-from jaxrec.parsing.limits import check_bytes
+from jaxrec.parsing.limits import check_bytes, check_memory
 from jaxrec.parsing.network_keys import NetworkKeys
 from jaxrec.parsing.text import decode
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ": lzma}
 _PIECE = 1 << 24
 
 
@@ -29,12 +31,19 @@ class Source:
         notes: what has been assumed so far, in sentences.
     """
 
-    def __init__(self, origin: Any, keys: NetworkKeys | None = None) -> None:
+    def __init__(self, origin: Any, keys: NetworkKeys | None = None, name: str = "the DataFrame") -> None:
         self.frame = None if isinstance(origin, Path) else origin
-        self.path: Path = origin if self.frame is None else Path("the DataFrame")
+        self.path: Path = origin if self.frame is None else Path(name)
         self.keys = keys or NetworkKeys(edges=str(self.path))
         self.notes: list[str] = []
         self.data = _unpacked(origin) if self.frame is None else b""
+
+    def member(self, name: str, data: bytes) -> "Source":
+        """A file within this archive. Its notes are the archive's."""
+        inner = copy.copy(self)
+        vars(inner).pop("text", None)
+        inner.path, inner.data = self.path / name, data
+        return inner
 
     @property
     def suffix(self) -> str:
@@ -46,12 +55,16 @@ class Source:
     def text(self) -> str:
         return decode(self.data, self.keys.encoding, self.error, self.note)
 
+    def check_pieces(self, marks: str, bytes_each: int) -> None:
+        """Refuses a text that would not fit in memory once it is split at these marks."""
+        check_memory(bytes_each * sum(map(self.text.count, marks)), self.path)
+
     def note(self, message: str) -> None:
         if (sentence := f"{self.path.name}: {message}") not in self.notes:
             self.notes.append(sentence)
 
     def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+        return InputError(f"{self.path}{'' if not line else f', line {line}'}: {message}")
 
     @contextmanager
     def parsed_by_library(self, kind: str) -> Iterator[None]:
@@ -77,7 +90,7 @@ def _unpacked(path: Path) -> bytes:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {reason}. Check the path.") from None
     for magic, packer in _PACKED.items():
-        if data.startswith(magic):
+        if re.match(magic, data):
             try:
                 return _joined(packer.open(io.BytesIO(data)), path)
             except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:

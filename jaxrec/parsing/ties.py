@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from jaxrec.parsing.graph import Graph
-from jaxrec.parsing.tables.cells import as_ids
+from jaxrec.parsing.graph import Graph, is_no_tie
+from jaxrec.parsing.tables.cells import alike, as_ids
+
+_SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,7 @@ class Ties:
     Attributes:
         matrix: the weight of each edge; if undirected, on one side of the diagonal only.
         self_loops, zeros, repeats, negative: how many of the file's edges were of each kind.
+        first: the file's first few ties, each with its weight in the network.
     """
 
     agents: list[Any]
@@ -30,10 +32,20 @@ class Ties:
     zeros: int
     repeats: int
     negative: int
+    first: list[tuple[Any, Any, float]]
+
+    @property
+    def adjacency(self) -> scipy.sparse.csr_array:
+        """With an undirected edge on both sides."""
+        return self.matrix if self.directed else self.matrix + self.matrix.T
 
 
 def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
     source, keys, n = graph.source, graph.source.keys, len(graph.ids)
+    if keys.no_tie:
+        graph = dataclasses.replace(
+            graph, weights=np.where(is_no_tie(source, graph.weights), 0, graph.weights)
+        )
     if keys.weight is False:
         signs = np.sign(graph.weights) if keys.negative == "drop" else graph.weights != 0
         graph = dataclasses.replace(graph, weights=signs.astype(float))
@@ -43,7 +55,10 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
                 'set network.negative = "drop".'
             )
     _refuse(
-        graph, ~np.isfinite(graph.weights), "not finite", "Give these edges finite weights, or remove them."
+        graph,
+        ~np.isfinite(graph.weights),
+        "not finite",
+        'Give these edges finite weights, or if NaN stands for no tie, set network.no_tie = ["NaN"].',
     )
     loops, zeros = graph.sources == graph.targets, graph.weights == 0
     negative = (graph.weights < 0) & ~loops
@@ -59,7 +74,10 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
     for what, edges in dropped.items():
         if edges.any():
             source.note(f"dropped {what} ({edges.sum():,}).")
-    graph = graph.only(~np.any(list(dropped.values()), axis=0))
+    kept = ~np.any(list(dropped.values()), axis=0)
+    if graph.directed is None and keys.directed is None and (~kept & ~loops).any():
+        graph = _directed_if_ties_go_unreturned(graph, kept)
+    graph = graph.only(kept)
     agents, order = _ordered(graph)
     a, b, weights, attributes = graph.sources, graph.targets, graph.weights, dict(graph.attributes)
     if order is not None:
@@ -89,7 +107,9 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
             )
         source.note(f"merged repeated edges ({repeats:,}), {rule}.")
     counts = int(loops.sum()), int((zeros & ~loops).sum()), repeats, int(negative.sum())
-    return Ties(agents, attributes, matrix, directed, *counts)
+    pairs = list(dict.fromkeys(zip(a[:1000].tolist(), b[:1000].tolist(), strict=True)))[:_SHOWN]
+    first = [(agents[row], agents[col], float(matrix[row, col])) for row, col in pairs]
+    return Ties(agents, attributes, matrix, directed, *counts, first)
 
 
 def _refuse(graph: Graph, faulty: np.ndarray, fault: str, remedy: str) -> None:
@@ -105,12 +125,15 @@ def _ordered(graph: Graph) -> tuple[list[Any], list[int] | None]:
     """The ids, and the order that numeric ones should be in if they are not. Others stay as they appear."""
     ids = as_ids(graph.ids)
     values = ids if isinstance(ids[0], int) else _finite_numbers(ids)
-    if values is None:
-        folded = Counter(agent.casefold() for agent in ids)
-        if alike := [agent for agent in ids if folded[agent.casefold()] > 1]:
-            pair = [agent for agent in alike if agent.casefold() == alike[0].casefold()]
+    if values is None and (pair := alike(ids)):
+        graph.source.note(
+            f"kept apart ids that differ only in case or spaces, such as {pair[0]!r} and {pair[1]!r}."
+        )
+    for name, column in graph.attributes.items():
+        if name.lower() not in ("id", "label", "name") and (pair := alike(dict.fromkeys(column))):
             graph.source.note(
-                f"kept apart ids that differ only in case, such as {pair[0]!r} and {pair[1]!r}."
+                f"kept apart values of {name!r} that differ only in case or spaces, "
+                f"such as {pair[0]!r} and {pair[1]!r}."
             )
     if values is None or values == sorted(values):
         return ids, None
@@ -125,14 +148,27 @@ def _finite_numbers(texts: list[str]) -> list[float] | None:
     return values if all(map(math.isfinite, values)) else None
 
 
+def _directed_if_ties_go_unreturned(graph: Graph, kept: np.ndarray) -> Graph:
+    """A row that says there is no tie from b to a, beside a tie from a to b, shows that direction matters."""
+    a, b, n = graph.sources.astype(np.int64), graph.targets.astype(np.int64), len(graph.ids)
+    for edge in np.flatnonzero(~kept & np.isin(b * n + a, (a * n + b)[kept])):
+        _note_directed(graph, graph.ids[a[edge]], graph.ids[b[edge]])
+        return dataclasses.replace(graph, directed=True)
+    return graph
+
+
+def _note_directed(graph: Graph, first: Any, second: Any) -> None:
+    graph.source.note(
+        f"read as directed, since {first} and {second} appear both ways. If it is not, set network.directed "
+        "= false."
+    )
+
+
 def _infer_direction(graph: Graph, matrix: scipy.sparse.csr_array, agents: list[Any]) -> bool:
     ties = scipy.sparse.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
     first, second = ties.multiply(ties.T).nonzero()
     if len(first):
-        graph.source.note(
-            f"read as directed, since {agents[first[0]]} and {agents[second[0]]} appear both ways. "
-            "If it is not, set network.directed = false."
-        )
+        _note_directed(graph, agents[first[0]], agents[second[0]])
     else:
         graph.source.note(
             "read as undirected, since no pair appears both ways. If it is not, set network.directed = true."

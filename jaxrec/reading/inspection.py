@@ -18,7 +18,7 @@ def inspect(reading: Reading, topics: int = 1) -> dict[str, Any]:
     linked = abs(matrix) + abs(matrix.T)
     degrees, weights = np.diff(linked.tocsr().indptr), matrix.data[matrix.data != 0]
     components, component = connected_components(linked, directed=False)
-    notes = list(reading.notes)
+    notes, influences = list(reading.notes), ties.directed and reading.keys.arrow == "influences"
     if ties.negative and reading.keys.negative != "drop":
         notes.append(
             f"Negative weights ({ties.negative:,}) are counted here, but the model has no distrust. "
@@ -29,6 +29,10 @@ def inspect(reading: Reading, topics: int = 1) -> dict[str, Any]:
         "agents": len(ties.agents),
         "edges": len(weights),
         "directed": ties.directed,
+        "first_ties": [
+            {"follower": b if influences else a, "followed": a if influences else b, "weight": weight}
+            for a, b, weight in ties.first
+        ],
         "repeats": ties.repeats,
         "self_loops": ties.self_loops,
         "zero_weights": ties.zeros,

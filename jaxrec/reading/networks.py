@@ -2,11 +2,12 @@
 
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import InputError, JaxrecWarning, TooLargeError
 from jaxrec.model.network import Network
 from jaxrec.parsing.formats.detection import read_graph
 from jaxrec.parsing.network_keys import NetworkKeys
@@ -35,7 +36,7 @@ class Reading:
     def network(self) -> Network:
         ties = self.ties
         return Network(
-            ties.matrix if ties.directed else ties.matrix + ties.matrix.T,
+            ties.adjacency,
             arrow=self.keys.arrow,
             normalize=self.keys.normalize,
             agents=ties.agents,
@@ -65,6 +66,16 @@ def read_network(path: str | os.PathLike, **options: Any) -> Network:
 
 def read_files(keys: NetworkKeys, scenario: Path, allow_negative: bool = False) -> Reading:
     """Reads the files that the keys name, by paths relative to the scenario."""
+    with suppress(MemoryError):
+        return _read(keys, scenario, allow_negative)
+    # Only here has all that the reader held been freed.
+    raise TooLargeError(
+        f"Reading {keys.edges} ran into this process's limit on memory. Keep only the part that you need, "
+        "or allow more memory."
+    )
+
+
+def _read(keys: NetworkKeys, scenario: Path, allow_negative: bool) -> Reading:
     sources = {
         name: Source(beside(scenario, f"network.{name}", value) if isinstance(value, str) else value, keys)
         for name in ("edges", "nodes", "opinions")

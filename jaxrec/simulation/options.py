@@ -58,7 +58,7 @@ def policy(problem: Problem, controller: Any) -> Policy | None:
 def start(problem: Problem, initial: Any) -> Array:
     if initial is None:
         return problem.initial
-    opinions = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+    opinions = problem.as_opinions(initial, "initial")
     if is_concrete(opinions) and not np.isfinite(opinions).all():
         raise InputError("initial must be finite. Give every agent an opinion on every topic.")
     return opinions
@@ -107,4 +107,6 @@ def random_key(key: Any, seed: Any) -> PRNGKeyArray:
 
 
 def _entrywise(problem: Problem, value: Any, name: str) -> Array:
-    return arguments.per_agent_and_topic(value, name, problem.network.roster, problem.topics)
+    return arguments.per_agent_and_topic(
+        value, name, problem.network.roster, problem.topics, problem.topic_names
+    )

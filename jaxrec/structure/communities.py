@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from jaxrec.errors import InputError
 from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.partition import Partition
+from jaxrec.structure.louvain import louvain
 
 MAX_BLOCK_SIZE = 8
 
@@ -44,9 +45,6 @@ def communities(edges: Pattern, groups: Partition, max_size: int | None = None) 
 
 def _split(ties: scipy.sparse.csr_array, part: np.ndarray, sizes: np.ndarray, max_size: int) -> np.ndarray:
     """New labels, under which every part that exceeds the limit is divided."""
-    # NetworkX's Louvain is pure Python, and too slow for large networks. This import takes a while.
-    from sknetwork.clustering import Louvain
-
     part, entries = np.unique(part, return_inverse=True)[1], ties.tocoo()
     inside = part[entries.row] == part[entries.col]
     rows, cols, values = entries.row[inside], entries.col[inside], entries.data[inside]
@@ -55,8 +53,7 @@ def _split(ties: scipy.sparse.csr_array, part: np.ndarray, sizes: np.ndarray, ma
     # With parts of equal weight and this resolution, one run maximizes the modularity of each.
     totals = np.bincount(part[rows], values)
     graph = scipy.sparse.csr_matrix((values / totals[part[rows]], (rows, cols)), ties.shape)
-    louvain = Louvain(np.count_nonzero(totals), shuffle_nodes=True, random_state=0, return_probs=False)
-    found = louvain.fit_predict(graph).astype(np.int64)
+    found = louvain(graph, np.count_nonzero(totals))
     finer = np.unique(part * len(part) + found, return_inverse=True)[1]
     # Cliques and stars have no communities. They are cut in an order that keeps neighbours near.
     whole = np.bincount(finer)[finer] == np.bincount(part)[part]

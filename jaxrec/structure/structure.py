@@ -87,11 +87,7 @@ class Structure(Frozen):
                 argument="max_cluster_size",
             )
         if not isinstance(blocks, Partition):
-            blocks = (
-                problem.groups
-                if blocks is None
-                else Partition(problem.network.roster.column(blocks, "blocks"))
-            )
+            blocks = problem.groups if blocks is None else problem.network.roster.parts(blocks, "blocks")
         _check_groups_are_whole(problem, blocks)
         self.blocks: Partition = blocks
         self._edges, self._groups = problem.network.edges, problem.groups
@@ -137,11 +133,26 @@ class Structure(Frozen):
         require_memory(
             100 * np.sum(self.cluster_sizes.astype(float) ** 2),
             f"A cover with clusters of up to {self.cluster_sizes.max():,} agents",
-            "Use smaller blocks, or clusters = 'edges'.",
+            self.smaller_clusters(),
         )
         if self._agents_are_blocks:
             return Subsets(self.cover.incidence)
         return Subsets(scipy.sparse.csr_array(self.cover.incidence @ self.blocks.incidence))
+
+    def smaller_clusters(self) -> str:
+        """What makes the clusters large, and the remedy."""
+        groups, other = self._groups, "Or use sparse-riccati, which needs no clusters."
+        if groups.sizes.max() > 1 and groups.sizes.max() == self.blocks.sizes.max():
+            return (
+                "The cause is the exposure groups, which no cluster may divide: "
+                f"{groups.labels[groups.sizes.argmax()]!r} "
+                f"has {groups.sizes.max():,} agents. Use smaller groups, or none. {other}"
+            )
+        if np.diff(self.cover.incidence.indptr).max() > 2:
+            return f"Use smaller clusters, such as clusters = 'edges'. {other}"
+        return (
+            f"Use smaller blocks. {other}" if self.blocks.sizes.max() > 1 else other.replace("Or use", "Use")
+        )
 
     @property
     def _agents_are_blocks(self) -> bool:

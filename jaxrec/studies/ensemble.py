@@ -60,8 +60,12 @@ def ensemble_like(model: Network, graphs: Any) -> Ensemble:
 def _like(model: Network, graph: Any) -> Network:
     if isinstance(graph, str | os.PathLike):
         raise InputError("It is a path. Read it first, with jaxrec.read_network.")
-    network = graph if isinstance(graph, Network) else Network(graph, **model.convention.options)
-    if isinstance(graph, Network | nx.Graph) or hasattr(graph, "columns"):
+    options = model.convention.options | ({} if hasattr(graph, "columns") else {"columns": None})
+    network = graph if isinstance(graph, Network) else Network(graph, **options)
+    is_matrix = (hasattr(graph, "shape") and not hasattr(graph, "columns")) or (
+        isinstance(graph, list | tuple) and network.agents == tuple(range(len(graph)))
+    )
+    if not is_matrix:
         if network.agents != model.agents:
             order = _places(model.agents, network.agents)
             network = Network(network.to_scipy()[order][:, order])

@@ -1,5 +1,6 @@
 """What it costs to read less: `sparse-riccati` from "reads itself" to "reads all neighbours"."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -45,7 +46,7 @@ def locality_curve(
             return LocalityPoint(None, designed.agents_read(), cost)
         kept = None if max_read is None else order <= max_read
         found = projected_gain(problem, mask, kept, rough=True)
-        controller = Controller(found.gain, designed.offset, designed.cross)
+        controller = dataclasses.replace(designed, feedback=found.gain)
         own_cost = unit * prover.cost(controller) if found.converged else math.nan
         return LocalityPoint(max_read, controller.agents_read(), own_cost)
 

@@ -44,7 +44,9 @@ class Grid:
             raise InputError("network.weights belong to one graph's edges. Put the weights into the graphs.")
         self.ensemble = ensemble_like(problem.network, values[NETWORK]) if NETWORK in values else None
         self.axes = {
-            key: np.arange(len(self.ensemble or ())) if key == NETWORK else _axis(key, axis)
+            key: np.arange(len(self.ensemble or ()))
+            if key == NETWORK
+            else _axis(key, _joined(problem, key, axis))
             for key, axis in values.items()
         }
         self.shape = tuple(map(len, self.axes.values()))
@@ -93,6 +95,17 @@ class Grid:
 
     def _check_shapes(self, values: Mapping[str, Any]) -> None:
         excitation_of(self.problem_at(values), values.get(DISTURBANCE))
+
+
+def _joined(problem: Problem, key: str, values: Any) -> Any:
+    """Values with labels, as arrays in the problem's order."""
+    if hasattr(values, "columns") or isinstance(values, Mapping):
+        raise InputError(f"{key} needs a list with a value for each point, even if each is a table.")
+    if np.ma.is_masked(values):
+        return np.where(values.mask, np.nan, values.data)
+    if not isinstance(values, list | tuple):
+        return values
+    return [problem.unlabelled(PROBLEM_KEYS.get(key, key), value) for value in values]
 
 
 def _axis(key: str, values: Any) -> np.ndarray:

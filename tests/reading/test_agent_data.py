@@ -42,7 +42,6 @@ def test_a_table_may_use_another_case_or_the_files_own_numbers(read, table):
     ("table", "message"),
     [
         ("id,x\n1,1\n2,1\n1,2", "line 4: agent 1 is also on line 2.*network.opinions"),
-        ("0,a\n1,b\n2,c", "lack a header"),
         ("id,x,x\n0,1,1\n1,1,1\n2,1,1", "2 columns are called 'x'"),
         (pd.DataFrame({"name": [2, 0, 1], "x": [0.2, 0, 0.1]}), "row numbers or 'name'"),
         (",who,x\n0,1,5\n1,2,6\n2,0,7", "network.id"),

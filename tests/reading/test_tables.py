@@ -163,7 +163,7 @@ def test_guesses_are_announced(read, text, note):
         ('1,2\n"3,4\n5",6', {}, "line 2.*quotation"),
         ("1 2 1\n2 3 heavy", {}, "line 2: 'heavy' is not a number"),
         ("1 2 {'weight': len('ab')}", {}, "not a weight"),
-        ("1 2 nan", {}, "not finite"),
+        ("1 2 inf", {}, "not finite"),
         ("1;2;1,234", {}, "line 1.*decimals or thousands.*network.decimal"),
         ("a b\nИван b".encode("cp1251"), {}, "line 2.*network.encoding"),
         ("0 1 0 1 1\n1 0 1 0 0\n0 1 0 1 0", {}, "3 rows and 5 columns"),

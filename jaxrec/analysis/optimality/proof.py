@@ -21,7 +21,6 @@ from jaxrec.analysis.optimality.paths import Passes
 from jaxrec.analysis.optimality.probes import FAILURE_PROBABILITY, probe, trace_limit
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.errors import InputError, JaxrecWarning
-from jaxrec.model import arguments
 from jaxrec.model.controller import Controller, check_controller
 from jaxrec.model.problem import Problem, check_problem
 
@@ -89,7 +88,7 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"must be a whole number, at least 0, not {seed!r}.", argument="seed")
     if initial is not None:
-        initial = arguments.opinions(initial, "initial", problem.network.roster, problem.topics)
+        initial = problem.as_opinions(initial, "initial")
     if not is_concrete(problem, controller, initial):
         raise InputError(
             "optimality refines its proof step by step on the host, so it cannot be traced. Call it outside "

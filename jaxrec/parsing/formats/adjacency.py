@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxrec.errors import InputError
 from jaxrec.parsing.formats.headers import is_row_number_heading, names_its_ends
-from jaxrec.parsing.graph import Graph, graph_of_matrix
-from jaxrec.parsing.tables.cells import MISSING, TOTALS, counts_rows, is_number, plain_name
+from jaxrec.parsing.graph import Graph, graph_of_matrix, is_no_tie
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import MISSING, TOTALS, TRUTH, counts_rows, is_number, plain_name
 from jaxrec.parsing.tables.rows import Rows
 
 # A table with more columns than this is taken for a matrix if it could be one.
 _WIDEST_EDGE_LIST = 4
 _SAMPLE = 50
-_TRUTH = {"true": "1", "false": "0"}
 
 
 class _Square(NamedTuple):
@@ -32,16 +32,16 @@ class _Square(NamedTuple):
             for place, column in enumerate(self.cells.columns)
         ]
         cells = dataclasses.replace(self.cells, columns=columns)
-        return np.column_stack([cells.numbers(column, blank=0.0) for column in range(len(columns))])
+        return np.column_stack([cells.weights(column, blank=0.0) for column in range(len(columns))])
 
 
 def with_truth_as_numbers(rows: Rows) -> Rows:
     """A table that is mostly True and False, as pandas and R write one, with ones and zeros instead."""
     sample = [text.lower() for column in rows.columns[1:] for text in column[1:_SAMPLE]]
-    if len(rows.columns) < 3 or sum(text in _TRUTH for text in sample) <= 0.8 * len(sample):
+    if len(rows.columns) < 3 or sum(text in TRUTH for text in sample) <= 0.8 * len(sample):
         return rows
     return dataclasses.replace(
-        rows, columns=[[_TRUTH.get(text.lower(), text) for text in column] for column in rows.columns]
+        rows, columns=[[TRUTH.get(text.lower(), text) for text in column] for column in rows.columns]
     )
 
 
@@ -103,7 +103,7 @@ def read_adjacency(rows: Rows) -> Graph:
                 f"the row {odd!r} has no column. Label rows and columns with the same agents.",
             )
     rows.source.note("read as an adjacency matrix, with an edge from each row to each of its columns.")
-    return graph_of_matrix(rows.source, matrix, labels or header or 0)
+    return graph_of_matrix(rows.source, _without_codes(rows.source, matrix), labels or header or 0)
 
 
 def _label_column(rows: Rows) -> int | None:
@@ -181,5 +181,24 @@ def _ask(rows: Rows) -> bool:
 def _not_square(rows: Rows) -> InputError:
     return rows.source.error(
         f"this looks like an adjacency matrix, but has {len(rows):,} rows and {len(rows.columns):,} columns. "
-        'Give each agent a row and a column and nothing else, or set network.format = "edge-list".'
+        'Give each agent a row and a column and nothing else, or set network.format to "edge-list" or '
+        '"adjacency-list".'
     )
+
+
+def _without_codes(source: Source, matrix: np.ndarray) -> np.ndarray:
+    """RSiena writes 6 or 9 for an unknown tie, 10 for an impossible one and 11 for a certain one."""
+    codes = set(np.unique(matrix).tolist()) - {0, 1}
+    if not codes or not codes <= {6, 9, 10, 11, 99} or codes == {6} or not (matrix == 1).any():
+        return matrix
+    if source.keys.no_tie is None:
+        found = sorted(map(int, codes))
+        raise source.error(
+            f"besides 0 and 1 the matrix holds only {found}, which could be codes, as in RSiena. If so, "
+            f"list those for no tie: network.no_tie = {[code for code in found if code != 11] or [10]}. "
+            "If they are weights, set network.no_tie = []."
+        )
+    if 11 in codes and source.keys.no_tie and not is_no_tie(source, np.array([11.0]))[0]:
+        source.note("took 11, which is RSiena's code for a tie that is certain, as 1.")
+        return np.where(matrix == 11, 1, matrix)
+    return matrix

@@ -6,12 +6,12 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import TIMES, are_unix_times, is_number, plain_name
+from jaxrec.parsing.tables.cells import TIMES, are_unix_times, are_years, is_date, is_number, plain_name
 
-_WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "strength")
-_RELATIONS = ("relation", "layer", "kind")
+WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "strength")
+RELATIONS = ("relation", "layer", "kind")
 _NOT_WEIGHTS = (
-    *_RELATIONS,
+    *RELATIONS,
     *TIMES,
     "id",
     "edgeid",
@@ -30,7 +30,7 @@ def weight_column(source: Source, columns: Mapping[str, Sequence[str]], guess: b
     """The name of the column that holds the weights, if any. The others are named in a note.
 
     Args:
-        guess: whether a lone numeric column is the weight, whatever its name.
+        guess: whether the first numeric column that could be the weight is, whatever its name.
     """
     names = list(columns)
     wanted, by_name = wanted_weight(source), {plain_name(name): name for name in reversed(names)}
@@ -45,20 +45,24 @@ def weight_column(source: Source, columns: Mapping[str, Sequence[str]], guess: b
                 "Name one of these, or set it to false."
             )
         return str(wanted) if str(wanted) in names else by_name[plain_name(str(wanted))]
-    candidates = [
-        name
-        for name in names
-        if name in numeric and plain_name(name) not in _NOT_WEIGHTS and not are_unix_times(columns[name])
-    ]
-    usual = [by_name[name] for name in _WEIGHTS if by_name.get(name) in candidates]
-    chosen = by_name.get("weight") or next(
-        iter(usual or (candidates if guess and len(candidates) == 1 else [])), None
-    )
+    candidates = possible_weights(columns)
+    usual = [by_name[name] for name in WEIGHTS if by_name.get(name) in candidates]
+    chosen = by_name.get("weight") or next(iter(usual or (candidates if guess else [])), None)
     if chosen is not None and plain_name(chosen) != "weight":
         source.note(f"took {chosen!r} as the weights. For none, set network.weight = false.")
     if unused := [name for name in names if name != chosen and name in numeric and plain_name(name) != "id"]:
         source.note(f"did not use the edges' {listed(unused)}. To weight by one, name it in network.weight.")
     return chosen
+
+
+def possible_weights(columns: Mapping[str, Sequence[str]]) -> list[str]:
+    """The columns of numbers that are not times, ids or the like."""
+    return [
+        name
+        for name, column in columns.items()
+        if any(map(is_number, column[:1000])) and plain_name(name) not in _NOT_WEIGHTS
+        if not (are_unix_times(column) or are_years(column) or is_date(column[0]))
+    ]
 
 
 def wanted_weight(source: Source) -> bool | int | str | None:
@@ -68,7 +72,7 @@ def wanted_weight(source: Source) -> bool | int | str | None:
 
 def relation_rows(source: Source, columns: Mapping[str, Sequence[str]]) -> np.ndarray | None:
     """Which edges are of the chosen relation, in a file that has a column for it; None for all."""
-    column = next((column for name, column in columns.items() if plain_name(name) in _RELATIONS), None)
+    column = next((column for name, column in columns.items() if plain_name(name) in RELATIONS), None)
     if column is None:
         refuse_unused(source, "relation", "no column called relation, layer or kind")
         return None

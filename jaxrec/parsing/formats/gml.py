@@ -8,6 +8,7 @@ from typing import NamedTuple
 from jaxrec.parsing.formats.edge_data import choose
 from jaxrec.parsing.formats.records import Edge, Node, graph_of_records, named_by_labels
 from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.limits import FIELD_BYTES, MAX_DEPTH
 from jaxrec.parsing.source import Source
 
 _TOKEN = re.compile(r'\n|#[^\n]*|"[^"]*"?|[\[\]]|[^\s\[\]"]+')
@@ -52,13 +53,14 @@ def read_gml(source: Source) -> Graph:
 
 def _tokens(source: Source) -> Iterator[tuple[str, int]]:
     line = 1
-    for token in _TOKEN.findall(source.text):
+    for token in map(re.Match.group, _TOKEN.finditer(source.text)):
         if token[0] not in "\n#":
             yield token, line
         line += token.count("\n")
 
 
 def _parse(source: Source) -> _Block:
+    source.check_pieces("\n[", 3 * FIELD_BYTES)
     open_blocks, tokens = [_Block("", 1, {}, [])], _tokens(source)
     for key, line in tokens:
         if key == "]" and len(open_blocks) > 1:
@@ -71,6 +73,10 @@ def _parse(source: Source) -> _Block:
                 line,
             )
         if value == "[":
+            if len(open_blocks) > MAX_DEPTH:
+                raise source.error(
+                    f"its brackets nest deeper than {MAX_DEPTH}, which is the limit. Export it again.", line
+                )
             open_blocks[-1].blocks.append(_Block(key.lower(), line, {}, []))
             open_blocks.append(open_blocks[-1].blocks[-1])
         else:

@@ -1,19 +1,22 @@
 """The header of an edge table: whether there is one, and which columns hold the ends."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
-from jaxrec.parsing.tables.cells import counts_rows, is_number, plain_name
+from jaxrec.parsing.tables.cells import counts_rows, is_date, is_number, plain_name
 from jaxrec.parsing.tables.rows import Rows
 
 _END_NAMES = (
     *(("source", "target"), ("source", "destination"), ("from", "to"), ("src", "dst"), ("src", "dest")),
     *(("src", "tgt"), ("src", "trg"), ("ego", "alter"), ("follower", "followed"), ("follower", "followee")),
     *(("sender", "receiver"), ("sender", "recipient"), ("origin", "destination")),
+    *(("caller", "callee"), ("nominator", "nominee"), ("respondent", "nominee"), ("tail", "head")),
 )
 _NOUN = "(?:node|vertex|user|agent|person|actor|character|id|name)"
 _AROUND = re.compile(rf"^{_NOUN}+(?=.)|(?<=.){_NOUN}+$")
-_NUMBERED_END = re.compile(rf"{_NOUN}+([12ab])")
+_NUMBERED_END = re.compile(rf"{_NOUN}+([0-3abc])")
+_NUMBERED = re.compile(r"(\D+?)0?([0-9]{1,6})")
+_USUAL_STEMS = ("v", "x", "var", "col", "column", "friend", "name", "alter", "choice")
 _ROW_NUMBERS = ("", "index", "row", "no", "nr", "n", "unnamed0", "id", "edge", "edgeid", "rownumber", "rowno")
 
 
@@ -22,9 +25,17 @@ def named_ends(header: Sequence[str]) -> tuple[int, int] | None:
     names = [_AROUND.sub("", plain_name(name)) for name in header]
     for source, target in _END_NAMES:
         if source in names and target in names:
-            return names.index(source), names.index(target)
-    ends = [column for column, name in enumerate(header) if _NUMBERED_END.fullmatch(plain_name(name))]
-    return (ends[0], ends[1]) if len(ends) == 2 and not any(map(is_number, header)) else None
+            ends = names.index(source), names.index(target)
+            # Fields disagree on which of these two comes first.
+            return (min(ends), max(ends)) if source == "tail" else ends
+    found = {
+        column: end[1]
+        for column, name in enumerate(header)
+        if (end := _NUMBERED_END.fullmatch(plain_name(name)))
+    }
+    if sorted(found.values()) not in (["1", "2"], ["a", "b"]) or any(map(is_number, header)):
+        return None
+    return min(found), max(found)
 
 
 def names_its_ends(rows: Rows) -> bool:
@@ -35,7 +46,26 @@ def names_its_ends(rows: Rows) -> bool:
         return ends is not None
     below = {text for end in ends for text in rows.columns[end][1:1000] if text != first[end]}
     return not any(
-        _NUMBERED_END.fullmatch(plain_name(text)) or text[:-1] == first[ends[0]][:-1] for text in below
+        _NUMBERED_END.fullmatch(plain_name(text)) or text.rstrip("0123456789") == first[ends[0]][:-1]
+        for text in below
+    )
+
+
+def numbered_series(first: Sequence[str], below: Iterable[str]) -> tuple[str, list[int]]:
+    """The stem and the columns of the longest run of headings such as `V1, V2`, unless ids look like that."""
+    runs: dict[str, dict[int, int]] = {}
+    for column, name in enumerate(first):
+        if found := _NUMBERED.fullmatch(plain_name(name)):
+            runs.setdefault(found[1], {})[int(found[2])] = column
+    stem, run = max(runs.items(), key=lambda item: len(item[1]), default=("", {}))
+    if len(run) < 2 or min(run) > 1 or max(run) - min(run) >= len(run):
+        return "", []
+    stems = {found[1] for text in below if (found := _NUMBERED.fullmatch(plain_name(text)))}
+    # Ids such as a1, a2, b1, b2 have many stems.
+    return (
+        ("", [])
+        if stem in stems or (len(stems) > 1 and stem not in _USUAL_STEMS)
+        else (stem, list(run.values()))
     )
 
 
@@ -43,20 +73,37 @@ def has_header(rows: Rows) -> bool:
     """A header has known names, or words that stand above nothing but numbers."""
     if rows.source.keys.header is not None:
         return rows.source.keys.header
-    first = rows.row(0)
+    first, wanted = rows.row(0), rows.source.keys.columns or ()
+    if (
+        rows.commented
+        or rows.source.frame is not None
+        or any(isinstance(name, str) and name in first for name in wanted)
+    ):
+        return True
     if names_its_ends(rows) or (len(first) > 2 and first[0] in ("", "#")):
         return True
+    if (
+        len(rows) > 1
+        and numbered_series(first, (text for column in rows.columns for text in column[1:50]))[1]
+    ):
+        return True
     above_numbers = [
-        len(rows) > 1 and bool(name) and not is_number(name) and all(map(is_number, column[1:1000]))
+        len(rows) > 1 and bool(name) and not _is_value(name) and all(map(_is_value, column[1:1000]))
         for name, column in zip(first, rows.columns, strict=True)
     ]
     ids = {*rows.columns[0][1:], *rows.columns[1][1:]}
     # pandas numbers the columns that have no names.
     if counts_rows(first) and len(ids) > 1 and not any(map(is_number, ids)):
         return True
-    return all(above_numbers[:2]) or (
-        any(above_numbers[2:]) and not any(map(is_number, first)) and ids.isdisjoint(first[:2])
-    )
+    if all(above_numbers[:2]):
+        return True
+    if len(first) < 3 or any(map(_is_value, first)) or not ids.isdisjoint(first[:2]):
+        return False
+    return any(above_numbers[2:]) or (any(above_numbers) and first[2] not in {*ids, *rows.columns[2][1:]})
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text) or is_date(text)
 
 
 def is_row_number_heading(name: str) -> bool:

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrec.errors import InputError
-from jaxrec.parsing.formats.edge_list import find_roles, network_rows
+from jaxrec.parsing.formats.edge_list import find_roles, network_records
 from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.limits import EDGE_BYTES, check_agents, check_memory
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import counts_rows
+from jaxrec.parsing.tables.rows import rectangular
 
 # The layout is understood from the first characters. The rest goes in pieces that stay in the cache.
 _HEAD, _PIECE = 20_000, 200_000
@@ -24,12 +25,14 @@ def long_numeric_list(source: Source) -> Graph | None:
     if head.count("\n") < 100 or source.keys.relation is not None or source.keys.decimal:
         return None
     try:
-        rows = network_rows(trial, head)
-        if len(rows.columns) > 4 or counts_rows(rows.columns[0]):
+        rows = rectangular(trial, network_records(trial, head))
+        # With a row for each agent it may be another kind of table.
+        if len(rows.columns) > 4 or (len(rows.columns) > 2 and len(set(rows.columns[0])) == len(rows)):
             return None
         rows, roles = find_roles(rows)
     except InputError:
         return None
+    check_memory(EDGE_BYTES * text.count("\n"), source.path)
     is_id = [column in (roles.source, roles.target) for column in range(len(rows.columns))]
     delimiter = str(rows.delimiter).strip(" ") or None
     line = ("[ \t]++" if delimiter is None else re.escape(delimiter)).join(
@@ -53,7 +56,16 @@ def long_numeric_list(source: Source) -> Graph | None:
     weights = np.ones(len(sources)) if roles.weight is None else np.concatenate(column(roles.weight))
     source.notes += trial.notes
     lines = np.arange(rows.lines[0], rows.lines[0] + len(sources), dtype=np.int32)
-    return Graph(source, list(map(str, ids.tolist())), sources, targets, weights, lines)
+    check_agents(len(ids), source.path)
+    return Graph(
+        source,
+        list(map(str, ids.tolist())),
+        sources,
+        targets,
+        weights,
+        lines,
+        False if roles.contacts else None,
+    )
 
 
 def _pieces(text: str, start: int) -> Iterator[str]:

@@ -8,11 +8,12 @@ import numpy as np
 import scipy.io
 
 from jaxrec.parsing.graph import Graph, graph_of_matrix, numbered
-from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.limits import FIELD_BYTES, check_agents
 from jaxrec.parsing.source import Source
 
 _BANNER = re.compile(
-    r"\s*%+\s*MatrixMarket\s+matrix\s+(coordinate|array)\s+(real|double|integer|pattern)\s+(general|symmetric)\b",
+    r"\s*%+\s*MatrixMarket\s+matrix\s+(coordinate|array)\s+"
+    r"(real|double|(?:unsigned-)?integer|pattern)\s+(general|symmetric)\b",
     re.IGNORECASE,
 )
 _INDEX, _VALUE = r"[0-9]{1,18}", r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -28,6 +29,7 @@ def read_matrix_market(source: Source) -> Graph:
             1,
         )
     layout, field, symmetry = (word.lower() for word in banner.groups())
+    source.check_pieces("\n", 4 * FIELD_BYTES)
     numbered_texts = enumerate(map(str.strip, source.text.split("\n")), 1)
     rows = {line: text for line, text in numbered_texts if text and text[0] not in "%#"}
     size = _size(source, rows, layout, symmetry)
@@ -59,7 +61,8 @@ def read_matrix_market(source: Source) -> Graph:
     if symmetry == "symmetric":
         return dataclasses.replace(graph, directed=False, mutual=np.ones(len(lines), bool))
     whole = graph_of_matrix(source, matrix, graph.ids)
-    return dataclasses.replace(whole, lines=np.array(lines, int)[whole.directed | (ends[0] <= ends[1])])
+    kept = np.array(lines, int)[whole.directed | (ends[0] <= ends[1])]
+    return dataclasses.replace(whole, lines=None if source.keys.no_tie else kept)
 
 
 def _size(source: Source, rows: dict[int, str], layout: str, symmetry: str) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxrec.parsing.formats.edge_data import choose, refuse_unused
 from jaxrec.parsing.formats.records import columns_of, named_by_labels
 from jaxrec.parsing.graph import Graph, numbered
-from jaxrec.parsing.limits import check_agents
+from jaxrec.parsing.limits import FIELD_BYTES, check_agents
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import as_column, is_number
 from jaxrec.parsing.tables.rows import Rows
@@ -37,20 +37,23 @@ class _Section:
 
 def read_pajek(source: Source) -> Graph:
     refuse_unused(source, "weight", "no named weights")
+    source.check_pieces(" \t\n", 2 * FIELD_BYTES)
     sections = _sections(source)
     vertices, tie_sections = _chosen_network(source, sections)
     count = _whole(source, (vertices.argument.split() or [""])[0], vertices.line, "the number of vertices")
     check_agents(count, f"{source.path}, line {vertices.line},")
     if not count:
         raise source.error("there are no vertices. Check that it is the right file.", vertices.line)
-    relations = _relations(source, tie_sections, count)
+    modes = vertices.argument.split()[1:2]
+    first_mode = int(modes[0]) if modes and re.fullmatch("[0-9]{1,9}", modes[0]) else 0
+    relations = _relations(source, tie_sections, count, first_mode if first_mode < count else 0)
     ties = relations[
         choose(source, "relation", {name: f"{len(ties):,} ties" for name, ties in relations.items()})
     ]
     sources, targets, texts, arcs, lines = (
         (list(column) for column in zip(*ties, strict=True)) if ties else [[]] * 5
     )
-    weights = Rows(source, [texts], lines, " ").numbers(0)
+    weights = Rows(source, [texts], lines, " ").weights(0)
     labels, attributes = _vertex_data(source, vertices, count)
     ends = np.array([sources, targets], np.int64) - 1
     graph = Graph(source, numbered(count, 1), ends[0], ends[1], weights, np.array(lines, int))
@@ -107,7 +110,7 @@ def _chosen_network(source: Source, sections: list[_Section]) -> tuple[_Section,
     ]
 
 
-def _relations(source: Source, sections: list[_Section], count: int) -> dict[str, list[Tie]]:
+def _relations(source: Source, sections: list[_Section], count: int, first_mode: int) -> dict[str, list[Tie]]:
     """Sections without a number are one relation, until a kind of section comes again."""
     by_number: dict[str, list[Tie]] = {}
     names = {}
@@ -118,11 +121,13 @@ def _relations(source: Source, sections: list[_Section], count: int) -> dict[str
         number = stated[1] if stated else str(max(seen[section.kind], 1))
         if stated and stated[2].strip():
             names[number] = stated[2].strip()
+        # A matrix of two modes has the first as its rows, and the second as its columns.
+        skipped = first_mode if section.kind == "matrix" and len(section.rows) == first_mode else 0
         for row, (line, fields) in enumerate(section.rows, 1):
             own = fields[0][:-1] if fields[0].endswith(":") else None
-            ties = _ties(source, section.kind, fields[1:] if own else fields, row, line, count)
+            ties = _ties(source, section.kind, fields[1:] if own else fields, row, line, count, skipped)
             by_number.setdefault(own or number, []).extend(ties)
-        if section.kind == "matrix" and len(section.rows) != count:
+        if section.kind == "matrix" and len(section.rows) != (skipped or count):
             raise source.error(
                 f"this matrix needs {count} rows, one for each vertex. Write it as *Arcs.", section.line
             )
@@ -131,13 +136,19 @@ def _relations(source: Source, sections: list[_Section], count: int) -> dict[str
     return {names.get(number, number): ties for number, ties in by_number.items()} or {"1": []}
 
 
-def _ties(source: Source, kind: str, fields: list[str], row: int, line: int, count: int) -> list[Tie]:
+def _ties(
+    source: Source, kind: str, fields: list[str], row: int, line: int, count: int, skipped: int
+) -> list[Tie]:
     if kind == "matrix":
-        if len(fields) != count:
+        if len(fields) != count - skipped:
             raise source.error(
-                f"found {len(fields)} entries for {count} vertices. Give each row one each.", line
+                f"found {len(fields)} entries for {count - skipped} vertices. Give each row one each.", line
             )
-        return [(row, column, text, True, line) for column, text in enumerate(fields, 1) if text.strip("0.,")]
+        return [
+            (row, column, text, not skipped, line)
+            for column, text in enumerate(fields, skipped + 1)
+            if text.strip("0.,")
+        ]
     is_list = kind.endswith("list")
     ends = [_vertex(source, text, line, count) for text in (fields if is_list else fields[:2])]
     if len(ends) < (1 if is_list else 2):
@@ -161,7 +172,7 @@ def _vertex_data(source: Source, vertices: _Section, count: int) -> tuple[list[s
         extra = extra[1:] if extra and extra[0].lower() in _SHAPES else extra
         record = dict(zip(extra[::2], extra[1::2], strict=False)) | {"label": (fields[1:] or [""])[0]}
         records[_vertex(source, fields[0], line, count) - 1] = record
-    columns = columns_of(records)
+    columns = columns_of(source, records)
     return columns["label"], {name: as_column(column) for name, column in columns.items()}
 
 

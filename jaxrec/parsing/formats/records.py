@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrec.parsing.formats.edge_data import relation_rows, weight_column
 from jaxrec.parsing.graph import Graph, graph_of_ends
+from jaxrec.parsing.limits import check_spread
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import as_column
 from jaxrec.parsing.tables.rows import Rows
@@ -34,7 +35,8 @@ def graph_of_records(source: Source, nodes: Sequence[Node], edges: Sequence[Edge
         if not node.id:
             raise source.error("this node has no id. Give every node one.", node.line)
         if node.id in line_of:
-            raise source.error(f"the id {node.id} is also on line {line_of[node.id]}. Keep one.", node.line)
+            other = f"on line {line_of[node.id]}" if node.line else "that of another node"
+            raise source.error(f"the id {node.id} is also {other}. Keep one.", node.line)
         line_of[node.id] = node.line
     for edge in edges:
         for end in (edge.source, edge.target):
@@ -45,13 +47,13 @@ def graph_of_records(source: Source, nodes: Sequence[Node], edges: Sequence[Edge
                 raise source.error(f"this edge {fault}. Correct it, or remove it.", edge.line)
     if not nodes and not edges:
         raise source.error("it has no nodes. Check that it is the right file.")
-    lines, columns = [edge.line for edge in edges], columns_of([edge.data for edge in edges])
+    lines, columns = [edge.line for edge in edges], columns_of(source, [edge.data for edge in edges])
     ends = ([str(edge[end]) for edge in edges] for end in range(2))
     graph = graph_of_ends(
         source, next(ends), next(ends), named_weights(source, columns, lines), list(line_of)
     )
     attributes = {
-        name: as_column(column) for name, column in columns_of([node.data for node in nodes]).items()
+        name: as_column(column) for name, column in columns_of(source, [node.data for node in nodes]).items()
     }
     graph = dataclasses.replace(graph, lines=np.array(lines, int), attributes=attributes)
     one_way, kept = np.array([edge.directed for edge in edges], bool), relation_rows(source, columns)
@@ -60,8 +62,9 @@ def graph_of_records(source: Source, nodes: Sequence[Node], edges: Sequence[Edge
     )
 
 
-def columns_of(records: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
+def columns_of(source: Source, records: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
     names = dict.fromkeys(name for record in records for name in record)
+    check_spread(len(names) * len(records), sum(map(len, records)), source.path)
     return {name: [record.get(name, "").strip() for record in records] for name in names}
 
 
@@ -72,7 +75,7 @@ def named_weights(source: Source, columns: Mapping[str, list[str]], lines: list[
         return np.ones(len(lines))
     if lacking := columns[name].count(""):
         source.note(f"gave the weight 1 to the edges that have no {name!r} ({lacking:,}).")
-    return Rows(source, [columns[name]], lines, None).numbers(0, blank=1.0)
+    return Rows(source, [columns[name]], lines, None).weights(0, blank=1.0)
 
 
 def named_by_labels(graph: Graph, labels: Sequence[str]) -> Graph:

@@ -7,6 +7,7 @@ from xml.parsers import expat
 from jaxrec.parsing.formats.edge_data import choose
 from jaxrec.parsing.formats.records import Edge, Node, graph_of_records
 from jaxrec.parsing.graph import Graph
+from jaxrec.parsing.limits import FIELD_BYTES, MAX_DEPTH, check_spread
 from jaxrec.parsing.source import Source
 
 
@@ -55,6 +56,12 @@ def read_graphml(source: Source) -> Graph:
         for kind in ("node", "edge")
     }
 
+    check_spread(
+        sum(len(defaults[kind]) * len(list(top.below(kind))) for kind in defaults),
+        len(source.text) // 50,
+        source.path,
+    )
+
     def data(element: _Element) -> dict[str, str]:
         values = {
             names.get(item.get("key"), item.get("key")): item.text
@@ -65,19 +72,33 @@ def read_graphml(source: Source) -> Graph:
         drawn = [label.text for item in element.named("data") for label in item.below("nodelabel")]
         return defaults[element.tag] | ({"label": drawn[0]} if drawn else {}) | values
 
-    default = "false" if top.get("edgedefault").lower() == "undirected" else "true"
     edges = [
         Edge(
             edge.get("source"),
             edge.get("target"),
-            edge.get("directed", default).lower() in ("true", "1"),
+            edge.get("directed", str(_is_directed(graph))).lower() in ("true", "1"),
             data(edge),
             edge.line,
         )
-        for edge in top.below("edge")
+        for graph, edge in _edges_by_graph(top)
     ]
     nodes = [Node(node.get("id"), data(node), node.line) for node in top.below("node")]
-    return graph_of_records(source, nodes, edges, default == "true")
+    return graph_of_records(source, nodes, edges, _is_directed(top))
+
+
+def _is_directed(graph: _Element) -> bool:
+    return graph.get("edgedefault").lower() != "undirected"
+
+
+def _edges_by_graph(top: _Element) -> Iterator[tuple[_Element, _Element]]:
+    """Each edge in the file's order, with the innermost graph around it that declares a direction."""
+    waiting = [(top, top)]
+    while waiting:
+        graph, element = waiting.pop()
+        graph = element if element.tag == "graph" and element.get("edgedefault") else graph
+        waiting += [(graph, child) for child in reversed(element.children)]
+        if element.tag == "edge":
+            yield graph, element
 
 
 def read_gexf(source: Source) -> Graph:
@@ -87,6 +108,8 @@ def read_gexf(source: Source) -> Graph:
         declared.setdefault(group.get("class").lower(), {}).update(
             {item.get("id"): item for item in group.children}
         )
+    cells = sum(len(declared[kind]) * len(list(top.below(kind))) for kind in ("node", "edge"))
+    check_spread(cells, len(source.text) // 50, source.path)
     if top.get("mode").lower() == "dynamic":
         source.note("the network changes over time. All its edges were kept, with the last of each value.")
 
@@ -128,6 +151,7 @@ def _chosen_graph(source: Source, root: _Element) -> _Element:
 
 
 def _parse(source: Source) -> _Element:
+    source.check_pieces("<=", 3 * FIELD_BYTES)
     parser, open_elements = expat.ParserCreate(), [_Element("", {}, 0, [], [])]
     text = source.text.lstrip()
     skipped = source.text.count("\n", 0, len(source.text) - len(text))
@@ -136,6 +160,11 @@ def _parse(source: Source) -> _Element:
         element = _Element(
             tag.rpartition(":")[2].lower(), attributes, parser.CurrentLineNumber + skipped, [], []
         )
+        if len(open_elements) > MAX_DEPTH:
+            raise source.error(
+                f"its elements nest deeper than {MAX_DEPTH}, which is the limit. Export it again.",
+                element.line,
+            )
         open_elements[-1].children.append(element)
         open_elements.append(element)
 

@@ -1,30 +1,29 @@
 """The text of cells as numbers, ids and columns of data."""
 
+import math
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"})
 TIMES = (
-    "time",
-    "t",
-    "ts",
-    "timestamp",
-    "date",
-    "datetime",
-    "day",
-    "week",
-    "month",
-    "year",
-    "wave",
-    "round",
-    "step",
+    *("time", "t", "ts", "timestamp", "date", "datetime", "day", "week", "month", "year", "wave", "round"),
+    *("step", "onset", "terminus"),
 )
+ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
+TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 TOTALS = ("total", "totals", "sum", "grandtotal", "mean", "average")
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 _PLAIN_INTEGERS = re.compile(f"(?:{_PLAIN_INTEGER.pattern})(?:\0(?:{_PLAIN_INTEGER.pattern}))*+")
 _NUMBER = re.compile(r"[+−-]?(?:[0-9][0-9.,'’ \xa0\u202f]*|[.,][0-9]+)(?:[eE][+−-]?[0-9]+)?\s?%?")
+_DATE = re.compile(
+    r"(?:[0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.](?:19|20)[0-9]{2}"
+    r"|[0-9]{1,2}/[0-9]{1,2}/[0-9]{2}|(?:19|20)[0-9]{2}-[01][0-9]|[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?"
+    r"|[0-9]{1,2}[ -][A-Z][a-z]{2,8}[ -][0-9]{2,4}|[A-Z][a-z]{2,8} [0-9]{1,2},? [0-9]{4})(?:[ T].{0,30})?"
+)
+_UNIX_TIME = re.compile(r"[0-9]{9,}|[0-9]{9,10}\.[0-9]*")
 _ZERO_LED = re.compile(r"0[0-9]+")
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}(?:['’ \xa0\u202f][0-9]{3})+(?:[.,][0-9]*)?")
 _GROUPED = {
@@ -105,7 +104,30 @@ def whole_numbers(ids: Sequence[str]) -> list[str] | None:
 
 def are_unix_times(texts: Sequence[str]) -> bool:
     """Seconds since 1970 have had nine digits since 1973."""
-    return all(text.isdecimal() and len(text) >= 9 for text in texts)
+    return all(map(_UNIX_TIME.fullmatch, texts))
+
+
+def is_date(text: str) -> bool:
+    """Whether it is a date or a time of day."""
+    return bool(_DATE.fullmatch(text))
+
+
+def are_years(texts: Sequence[str]) -> bool:
+    return len(texts) > 1 and all(
+        len(text) == 4 and "1900" <= text <= "2099" and text.isdecimal() for text in texts
+    )
+
+
+def alike(labels: Iterable[Any]) -> tuple[str, str] | None:
+    """The first two texts that differ only in case or in their spaces."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (
+            isinstance(label, str)
+            and (first := seen.setdefault(" ".join(label.casefold().split()), label)) != label
+        ):
+            return first, label
+    return None
 
 
 def counts_rows(column: Sequence[str]) -> bool:
@@ -117,6 +139,15 @@ def counts_rows(column: Sequence[str]) -> bool:
 def plain_name(name: str) -> str:
     """A heading without its case, spaces and signs: `From_Node` and `from node` are alike."""
     return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def cell_text(value: Any) -> str:
+    """Spreadsheets and DataFrames hold whole numbers as floats, which would not match ids."""
+    if isinstance(value, float):
+        text = "" if math.isnan(value) else str(int(value)) if value.is_integer() else repr(float(value))
+        # A fourth digit keeps 1.125 from being taken for thousands beside texts with decimal commas.
+        return text + "0" * (text[-4:-3] == "." and "e" not in text)
+    return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
 def _number_or_text(text: str, mark: str | None) -> float | str:

@@ -13,14 +13,17 @@ import numpy as np
 from jaxrec.errors import InputError
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import (
+    MISSING,
+    TRUTH,
     as_column,
+    cell_text,
     counts_rows,
     decimal_marks,
     is_number,
     plain_name,
     to_number,
 )
-from jaxrec.parsing.tables.splitting import Record, split_lines
+from jaxrec.parsing.tables.splitting import Record, Records, split_lines
 from jaxrec.parsing.tables.workbook import is_workbook, sheet_records
 
 _MOST_TITLE_LINES = 20
@@ -33,12 +36,14 @@ class Rows:
     Attributes:
         lines: the line of the file on which each row stands.
         delimiter: a space for any white space; None in a workbook.
+        commented: whether the header stood in a comment.
     """
 
     source: Source
     columns: list[list[str]]
     lines: list[int]
     delimiter: str | None
+    commented: bool = False
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -78,6 +83,24 @@ class Rows:
                 raise self._first_fault(texts, mark, blank) from None
         return np.fromiter(map(values.__getitem__, texts), float, len(texts))
 
+    def weights(self, column: int, blank: float | None = None) -> np.ndarray:
+        """Like `numbers`, with 0 for a word that `network.no_tie` lists, and 1 and 0 for yes and no."""
+        texts, absent = self.columns[column], no_tie_words(self.source)
+        distinct = set(texts)
+        meanings = {
+            text: "0" if text.lower() in absent else TRUTH.get(text.lower(), text) for text in distinct
+        }
+        meant = [meanings[text] for text in texts] if set(meanings.values()) != distinct else texts
+        unknown = {text for text in meanings.values() if text.lower() in MISSING and (text or blank is None)}
+        for row in (row for row, text in enumerate(meant if unknown else ()) if text in unknown):
+            fault = f"{texts[row]!r} is not a number" if texts[row] else "a number is missing"
+            raise self.error(
+                row, f'{fault}. Write one, or if it stands for no tie, set network.no_tie = ["{texts[row]}"].'
+            )
+        if meant is texts:
+            return self.numbers(column, blank)
+        return dataclasses.replace(self, columns=[meant, *self.columns]).numbers(0, blank)
+
     def values(self, column: int) -> list[Any]:
         """A column of data, as numbers if it holds numbers."""
         return as_column(self.columns[column], self._mark(column))
@@ -116,41 +139,52 @@ class Rows:
         return self.error(row, f"{fault}. Write one such as 0.5.")
 
 
-def read_rows(
+def no_tie_words(source: Source) -> set[str]:
+    """The values of `network.no_tie` as they would be written, in small letters."""
+    return {cell_text(value).strip().lower() for value in source.keys.no_tie or ()}
+
+
+def read_records(
     source: Source,
     is_header: Callable[[Sequence[str]], bool],
     sheet: tuple[str | None, str, Collection[str]],
     text: str | None = None,
-) -> Rows:
-    """The table in a text file or workbook.
+    is_commented_header: Callable[[Sequence[str]], bool] | None = None,
+) -> Records:
+    """The table in a text file or workbook, below any title.
 
     Args:
         is_header: recognises a header for certain, so that whatever stands above it is a title.
         sheet: how to choose a workbook's sheet, as in `sheet_records`.
         text: the part of the file to read, if not all.
+        is_commented_header: recognises one in a comment, if that takes another test.
     """
-    delimiter = None
     if is_workbook(source):
-        records, lines = sheet_records(source, *sheet)
+        table = Records(*sheet_records(source, *sheet))
     else:
-        records, lines, delimiter = split_lines(source, source.text if text is None else text)
-    if titles := _title_lines(records, is_header, delimiter):
-        source.note(f"skipped the title above line {lines[titles]}.")
-    return rectangular(source, records[titles:], lines[titles:], delimiter)
+        table = split_lines(source, source.text if text is None else text, is_commented_header or is_header)
+    if not table.commented and (titles := _title_lines(table.rows, is_header, table.delimiter)):
+        source.note(f"skipped the title above line {table.lines[titles]}.")
+        return table._replace(rows=table.rows[titles:], lines=table.lines[titles:])
+    return table
 
 
-def rectangular(source: Source, records: list[Record], lines: list[int], delimiter: str | None) -> Rows:
+def rectangular(source: Source, table: Records, remedy: str = "") -> Rows:
+    """`remedy` says what else rows of unequal length could mean."""
+    records, lines = table.rows, table.lines
     if _lacks_first_heading(records):
         records = [("", *records[0]), *records[1:]]
     elif len(set(map(len, records))) > 1:
-        records = _of_one_width(source, records, lines)
+        records = _of_one_width(source, records, lines, remedy)
     columns = [[record[column].strip() for record in records] for column in range(len(records[0]))]
     if not any(map(any, columns)):
         raise source.error("there are no rows of data. Check that it is the right file.")
-    return Rows(source, [column for column in columns if any(column)], lines, delimiter)
+    return Rows(
+        source, [column for column in columns if any(column)], lines, table.delimiter, table.commented
+    )
 
 
-def _of_one_width(source: Source, records: list[Record], lines: list[int]) -> list[Record]:
+def _of_one_width(source: Source, records: list[Record], lines: list[int], remedy: str) -> list[Record]:
     """Delimiters may trail off unevenly. A row that really has other fields is an error."""
     width = len(records[0])
     while width > 1 and not records[0][width - 1].strip():
@@ -160,7 +194,8 @@ def _of_one_width(source: Source, records: list[Record], lines: list[int]) -> li
             raise source.error(
                 f"found {len(record)} fields, but line {lines[0]} has {width}. "
                 "Give every row the same fields, "
-                "put a field that holds the delimiter in quotation marks, and start a comment with #.",
+                "put a field that holds the delimiter in quotation marks, and start a comment with #."
+                f"{remedy}",
                 line,
             )
     return [record[:width] for record in records]

@@ -3,7 +3,10 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+from jaxrec.parsing.limits import FIELD_BYTES, check_memory
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import is_number
 
@@ -12,6 +15,7 @@ Record = tuple[str, ...]
 _SAMPLE = 200
 _DELIMITERS = "\t;,|"
 _STATED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+_ESCAPED = re.compile(r'\\(["\\])')
 _QUOTED = re.compile(r'"[^"]*"')
 _OPENING_BRACE = re.compile(r"(?<=[\s,;|])\{")
 _TUPLE = re.compile(r"\([^()]*\)")
@@ -21,8 +25,23 @@ _TAG = re.compile(r"[#%][^\s#%]")
 _ROW_NUMBER_HEADING = re.compile(r"#[,;\t|]\s*\"?[^\s,;|]")
 
 
-def split_lines(source: Source, text: str) -> tuple[list[Record], list[int], str]:
-    """The rows that are neither comments nor empty, their line numbers, and the delimiter."""
+class Records(NamedTuple):
+    """Rows of any lengths, and their line numbers.
+
+    Attributes:
+        delimiter: a space for any white space; None unless they are from a text.
+        commented: whether the first is a header that stood in a comment.
+    """
+
+    rows: list[Record]
+    lines: list[int]
+    delimiter: str | None = None
+    commented: bool = False
+
+
+def split_lines(source: Source, text: str, is_header: Callable[[Sequence[str]], bool]) -> Records:
+    """The rows that are neither comments nor empty. A comment just above them may be their header."""
+    check_memory(FIELD_BYTES * (4 * text.count("\n") + sum(map(text.count, " " + _DELIMITERS))), source.path)
     # NetworkX writes the nodes of a grid as (0, 1).
     texts = [_TUPLE.sub(r'"\g<0>"', line) if line.startswith("(") else line for line in text.split("\n")]
     starts = [line.lstrip(' \t,;|\xa0"') for line in texts]
@@ -37,7 +56,24 @@ def split_lines(source: Source, text: str) -> tuple[list[Record], list[int], str
     lines = [number for number in lines if number not in remarks] if remarks else lines
     if not lines:
         raise source.error("there are no rows of data. Check that it is the right file.")
-    return *_records(source, [texts[number - 1] for number in lines], lines, delimiter), delimiter
+    above = max((number for number in remarks if number < lines[0]), default=0)
+    header = tuple(_fields(texts[above - 1].lstrip("#% \t"), delimiter)) if above else ()
+    if len(header) == 1 or (delimiter == " " and any("," in name for name in header)):
+        header = tuple(re.split(r"[\s,]+", " ".join(header).strip()))
+    commented = source.keys.header is not False and is_header(
+        [name.strip() for name in header if name.strip()]
+    )
+    if commented and '\\"' in text:
+        # Netzschleuder, which writes such headers, escapes quotation marks as C does.
+        texts = [_ESCAPED.sub(lambda found: '""' if found[1] == '"' else found[1], line) for line in texts]
+    rows, lines = _records(source, [texts[number - 1] for number in lines], lines, delimiter)
+    if (
+        commented
+        and len(header) == len(rows[0])
+        and not is_header([field.strip() for field in rows[0] if field.strip()])
+    ):
+        return Records([header, *rows], [above, *lines], delimiter, True)
+    return Records(rows, lines, delimiter)
 
 
 def _is_remark(text: str) -> bool:
@@ -71,6 +107,8 @@ def _sniff(sample: list[str]) -> str:
             continue
         if delimiter == "," and all(map(_commas_are_decimal, spaced)):
             break
+        if delimiter in ";|" and _only_within_cells(sample, delimiter):
+            continue
         if (
             delimiter == "\t"
             and _regularity(sample, " ")[0] > _regularity(sample, "\t")[0]
@@ -79,6 +117,16 @@ def _sniff(sample: list[str]) -> str:
             break
         return delimiter
     return " "
+
+
+def _only_within_cells(sample: list[str], mark: str) -> bool:
+    """As in `ann,bo;cy`, below a header that has only commas."""
+    if mark in sample[0] or _regularity(sample, ",")[0] < len(sample):
+        return False
+    uneven = _regularity(sample[1:], mark)[0] < len(sample) - 1
+    return uneven or any(
+        re.search(r"\D,|,\D", _QUOTED.sub("q", text)) and ", " not in text for text in sample[1:]
+    )
 
 
 def _regular(sample: list[str], delimiter: str) -> bool:

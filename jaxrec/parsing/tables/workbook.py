@@ -1,17 +1,17 @@
 """A sheet of an xlsx workbook, as rows of text. Formulas give their saved values, and are never run."""
 
 import io
-import math
-import unicodedata
 import warnings
 import zipfile
 from collections.abc import Collection
 from typing import Any
 
-from jaxrec.parsing.limits import check_archive, check_cells
+from jaxrec.parsing.limits import check_archive, check_cells, check_memory, check_spread
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import plain_name
+from jaxrec.parsing.tables.cells import cell_text, plain_name
 from jaxrec.parsing.tables.splitting import Record
+
+_LAST_ROW = 2**20
 
 
 def is_workbook(source: Source) -> bool:
@@ -29,7 +29,8 @@ def sheet_records(
     import openpyxl
 
     with source.parsed_by_library("xlsx workbook"), warnings.catch_warnings(action="ignore"):
-        check_archive(zipfile.ZipFile(io.BytesIO(source.data)), source.path)
+        check_archive(archive := zipfile.ZipFile(io.BytesIO(source.data)), source.path)
+        check_memory(15 * sum(member.file_size for member in archive.infolist()), source.path)
         book = openpyxl.load_workbook(
             io.BytesIO(source.data), read_only=True, data_only=True, keep_links=False
         )
@@ -48,25 +49,21 @@ def sheet_records(
     if len(book.worksheets) > 1 and name is None:
         source.note(f"read the sheet {title!r}. To read another, set {key}.")
     width = max(map(len, rows.values()))
-    check_cells(width * len(rows), source.path)
+    check_spread(width * len(rows), sum(map(len, rows.values())), source.path)
     return [row + ("",) * (width - len(row)) for row in rows.values()], list(rows)
-
-
-def cell_text(value: Any) -> str:
-    """Spreadsheets and DataFrames hold whole numbers as floats, which would not match ids."""
-    if isinstance(value, float):
-        text = "" if math.isnan(value) else str(int(value)) if value.is_integer() else repr(float(value))
-        # A fourth digit keeps 1.125 from being taken for thousands beside texts with decimal commas.
-        return text + "0" * (text[-4:-3] == "." and "e" not in text)
-    return "" if value is None else unicodedata.normalize("NFC", str(value))
 
 
 def _cells(source: Source, sheet: Any) -> dict[int, Record]:
     sheet.reset_dimensions()  # the declared size is often wrong
     rows, cells = {}, 0
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells += len(row) + 100
+        cells += len(row)
         check_cells(cells, source.path)
-        if any(texts := tuple(map(cell_text, row))):
-            rows[number] = texts
+        if number > _LAST_ROW:
+            raise source.error(f"it has a row beyond {_LAST_ROW:,}, which is a sheet's last. Save it again.")
+        # Formatting alone makes cells too.
+        if row.count(None) < len(row) and any(texts := [cell_text(value) for value in row]):
+            while not texts[-1]:
+                texts.pop()
+            rows[number] = tuple(texts)
     return rows

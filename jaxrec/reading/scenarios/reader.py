@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from jaxrec.errors import InputError
 from jaxrec.model import arguments
 from jaxrec.model.cost import Cost
 from jaxrec.model.network import Network
+from jaxrec.model.partition import ALIKE_LABELS
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.source import Source
 from jaxrec.reading.networks import read_files
@@ -52,7 +54,8 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
     path, settings, notes = read_settings(source, overrides)
     reading = read_files(settings.network, path)
     notes += reading.notes + ([BUILT_IN[path.parent.name]] if path.parent.parent == _BUILT_IN_FOLDER else [])
-    with _blaming(source):
+    with _blaming(source), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ALIKE_LABELS)  # the notes say so already
         problem = _problem(reading.network(), settings, reading.opinions)
         disturbance = _disturbance(problem, settings.design.disturbance)
         structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))

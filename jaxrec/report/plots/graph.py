@@ -11,6 +11,7 @@ from matplotlib.patches import Polygon
 
 from jaxrec.model.problem import Problem
 from jaxrec.report.plots.style import COMMUNITY_COLOURS, legend, plain, prepared
+from jaxrec.structure.louvain import louvain
 from jaxrec.structure.structure import Structure
 
 _DRAWN_AGENTS, _NAMED_AGENTS, _DRAWN_COMMUNITIES, _OUTLINED_CLUSTERS = 700, 40, 30, 6
@@ -135,14 +136,9 @@ def _outline_clusters(ax: Axes, structure: Structure, points: np.ndarray) -> Non
 
 
 def _draw_communities(ax: Axes, ties: scipy.sparse.csr_array, beliefs: np.ndarray) -> Axes:
-    from sknetwork.clustering import Louvain  # takes a while to import
-
     # A picture needs no fine optimum, and the last gains take most of the time.
     roughly = {"tol_optimization": 0.02, "tol_aggregation": 0.01} if ties.nnz > 10**6 else {}
-    louvain = Louvain(
-        shuffle_nodes=True, random_state=0, return_probs=False, return_aggregate=False, **roughly
-    )
-    found = louvain.fit_predict(scipy.sparse.csr_matrix(ties)) if ties.nnz else np.arange(len(beliefs))
+    found = louvain(ties, return_aggregate=False, **roughly) if ties.nnz else np.arange(len(beliefs))
     members = scipy.sparse.csr_array((np.ones(len(found)), (found, np.arange(len(found)))))
     members = members[np.argsort(-members.sum(1), kind="stable")[:_DRAWN_COMMUNITIES]]
     sizes = members.sum(1)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
-from jaxrec.errors import InputError, TooLargeError
+from jaxrec.errors import ConvergenceError, InputError, TooLargeError
 from jaxrec.synthesis.inequalities.program import AbstractSolver, Program, Solution
 from jaxrec.synthesis.solvers.cvxpy.cone_program import cone_sizes, conic_form
 
@@ -94,12 +94,29 @@ class CvxpySolver(AbstractSolver):
                 problem.solve(
                     backend.upper(), warm_start=False, canon_backend=cp.COO_CANON_BACKEND, **options
                 )
-            except cp.SolverError:
+            except Exception as error:
+                _require_working(backend)
+                if not isinstance(error, cp.SolverError):
+                    raise
                 # A cached problem would otherwise keep its previous answer.
                 for variable in problem.variables():
                     variable.value = None
                 return False, 0
         return problem.status == cp.OPTIMAL, problem.solver_stats.num_iters or 0
+
+
+def _require_working(backend: str) -> None:
+    """A trivial program tells a solver that cannot run from one that failed on ours."""
+    X = cp.Variable((2, 2), symmetric=True)
+    try:
+        cp.Problem(cp.Minimize(cp.trace(X)), [X >> np.eye(2)]).solve(
+            backend.upper(), canon_backend=cp.COO_CANON_BACKEND
+        )
+    except Exception as error:
+        raise ConvergenceError(
+            f"The solver {backend} cannot run here ({error}). Install a current one, with: "
+            f"pip install --upgrade cvxpy {backend}. Or: {_USE_NATIVE}"
+        ) from error
 
 
 # cvxpylayers does not tell whether its solve converged. So the answer and its status come from CVXPY,
@@ -130,7 +147,15 @@ def _solve_forward(perturbed: Program, program: Program, solver: CvxpySolver) ->
 def _solve_backward(
     solution: Solution, cotangent: Solution, perturbed: Program, program: Program, solver: CvxpySolver
 ) -> Program:
-    from jaxrec.synthesis.solvers.cvxpy.gradient_layer import weights_gradient  # imports cvxpylayers
+    try:
+        from jaxrec.synthesis.solvers.cvxpy.gradient_layer import weights_gradient
+    except ImportError as error:
+        raise InputError(
+            f"A gradient through CVXPY needs cvxpylayers ({error}). Install it with: pip install "
+            "cvxpylayers. "
+            "On Windows, on Linux for ARM and from Python 3.14 on, that needs a C++ compiler. Or: "
+            f"{_USE_NATIVE}"
+        ) from None
 
     if not is_concrete(cotangent):
         raise InputError(f"CVXPY gives one gradient at a time: not under jit, vmap or jacrev. {_USE_NATIVE}")

@@ -125,7 +125,9 @@ def unknowns_of(
         # With room for as many of each kind as of X, it does not matter how many blocks have one cluster.
         shared = sum(max(len(found), len(keys[0]) * spare) for found in keys.values())
         require_memory(
-            24 * count**2, f"Factorizing for {count:,} unknowns", "Use NativeSolver(direct=False)."
+            24 * count**2,
+            f"Factorizing for {count:,} unknowns",
+            f"Use NativeSolver(direct=False). {structure.smaller_clusters()}",
         )
     else:
         places, shared, patch = _patches(structure, np.concatenate(list(keys.values())) // topics**2, work)
@@ -179,7 +181,8 @@ def hessian_entries(structure: Structure, roles: list[Role], topics: int) -> flo
     require_memory(
         8 * _HESSIAN_COPIES * total,
         f"This design with clusters of up to {structure.cluster_sizes.max():,} agents",
-        "Use smaller blocks or clusters, such as clusters = 'edges', or fixed weights such as 'strength'.",
+        structure.smaller_clusters()
+        + " Fixed weights, such as 'strength', need less." * (roles[-1].matrix == "transfer"),
     )
     return total
 

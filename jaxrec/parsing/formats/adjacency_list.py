@@ -1,0 +1,228 @@
+"""Rows of an agent and those whom it names: adjacency lists, and the nominations of surveys."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrec.parsing.formats.edge_data import listed, refuse_unused
+from jaxrec.parsing.formats.headers import named_ends, numbered_series
+from jaxrec.parsing.graph import Graph, graph_of_ends, with_whole_ids
+from jaxrec.parsing.source import Source
+from jaxrec.parsing.tables.cells import MISSING, counts_rows, is_number
+from jaxrec.parsing.tables.rows import no_tie_words
+from jaxrec.parsing.tables.splitting import Record, Records
+
+# The share of a column's entries that must have rows of their own.
+_KNOWN = 0.7
+_SAMPLE = 2000
+_CODE = re.compile(r"0|-[0-9]+|9{2,4}")
+_SEPARATOR = re.compile(r"\s*[;,|]\s*")
+_NOMINATING = re.compile("friend|nom|name|alter|choice|peer|neighbo|partner")
+_OF_EDGES = re.compile("node|vertex|^id$")
+
+
+class _Lists(NamedTuple):
+    """The rows below any header; the column of the agents, and those of the others, or None for the rest."""
+
+    header: Record | None
+    rows: list[Record]
+    lines: list[int]
+    agent: int = 0
+    named: list[int] | None = None
+
+    def entries(self, row: Record) -> Iterable[str]:
+        cells = row[1:] if self.named is None else [row[column] for column in self.named if column < len(row)]
+        return filter(None, cells)
+
+
+def adjacency_list(source: Source, table: Records, stated: bool) -> Graph | None:
+    """None unless the table is one, or is stated to be. Raises if it could also be an edge list."""
+    if not stated and _has_repeated_agents(table):
+        return None
+    lists = _split(source, table)
+    series = numbered_series(lists.header or (), chain.from_iterable(lists.rows[:50]))
+    if lists.header and not stated and named_ends(lists.header) and not series[1]:
+        return None
+    found = _by_series(lists, series[1]) or (lists if stated and not lists.header else _by_content(lists))
+    if not stated and (
+        found is None or not _is_meant(source, found, series[0] if found.named == series[1] else "")
+    ):
+        return None
+    return _graph(source, found or lists)
+
+
+def _has_repeated_agents(table: Records) -> bool:
+    """Most edge lists show at once that no column has a row for each agent."""
+    top = table.rows[:_SAMPLE]
+    return all(
+        len({row[column : column + 1] for row in top}) < len(top) for column in range(min(len(top[0]), 4))
+    )
+
+
+def _split(source: Source, table: Records) -> _Lists:
+    rows = [tuple(cell.strip() for cell in row) for row in table.rows]
+    if all(row[0].endswith(":") for row in rows):
+        rows = [(row[0][:-1], *(cell.rstrip(",") for cell in row[1:])) for row in rows]
+    first, below = [cell for cell in rows[0] if cell], set(chain.from_iterable(rows[1:]))
+    has_header = (
+        len(rows) > 1 and len(first) > 1 and not any(is_number(cell) or cell in below for cell in first)
+    )
+    has_header = (
+        has_header or source.frame is not None or table.commented
+        if source.keys.header is None
+        else source.keys.header
+    )
+    header, rows, lines = rows[0] if has_header else None, rows[has_header:], table.lines[has_header:]
+    if all(len(row) == 2 for row in rows):
+        # A survey tool puts all the names into one cell.
+        agents = {row[0] for row in rows}
+        parts = [[part.strip("'\"") for part in _SEPARATOR.split(row[1].strip("[]"))] for row in rows]
+        several = [
+            part
+            for row, own in zip(rows, parts, strict=True)
+            if len(own) > 1 and row[1] not in agents
+            for part in own
+        ]
+        if several and _share_known(several, agents) >= _KNOWN:
+            rows, header = (
+                [(row[0], *own, "") for row, own in zip(rows, parts, strict=True)],
+                header and (*header, ""),
+            )
+            return _Lists(header, rows, lines, 0, list(range(1, max(map(len, rows)))))
+    return _Lists(header, rows, lines)
+
+
+def _column(lists: _Lists, column: int) -> list[str]:
+    return [row[column] for row in lists.rows if column < len(row) and row[column]]
+
+
+def _agents(lists: _Lists, column: int) -> set[str] | None:
+    """None unless every row has its own."""
+    agents = set(_column(lists, column))
+    return agents if len(agents) == len(lists.rows) > 1 else None
+
+
+def _share_known(entries: Iterable[str], agents: set[str]) -> float:
+    named = [
+        entry
+        for entry in entries
+        if entry in agents or not (entry.lower() in MISSING or _CODE.fullmatch(entry))
+    ]
+    return sum(entry in agents or entry.removesuffix(".0") in agents for entry in named) / max(len(named), 1)
+
+
+def _by_series(lists: _Lists, series: list[int]) -> _Lists | None:
+    """Headings such as `friend1, friend2` hold the nominations, if another column holds those people."""
+    entries = [entry for column in series for entry in _column(lists, column)]
+    shares = {
+        column: _share_known(entries, agents)
+        for column in range(min(len(lists.header or ()), 20) if series else 0)
+        if column not in series and (agents := _agents(lists, column))
+    }
+    best = max(
+        shares, key=lambda column: (shares[column], not counts_rows(_column(lists, column))), default=None
+    )
+    return None if best is None or shares[best] < _KNOWN / 2 else lists._replace(agent=best, named=series)
+
+
+def _by_content(lists: _Lists) -> _Lists | None:
+    if (agents := _agents(lists, 0)) is None:
+        return None
+    if lists.named is not None:
+        return lists
+    if _is_ragged(lists):
+        # Edges that lack a weight are ragged too, but weights are no agents.
+        later = [entry for row in lists.rows for entry in row[2:] if entry]
+        known = min(_share_known(chain(*map(lists.entries, lists.rows)), agents), _share_known(later, agents))
+        return lists if known >= _KNOWN else None
+    named = [
+        column
+        for column in range(1, len(lists.rows[0]))
+        if _share_known(_column(lists, column), agents) >= _KNOWN
+    ]
+    return lists._replace(named=named) if len(named) > 1 else None
+
+
+def _is_ragged(lists: _Lists) -> bool:
+    return len(set(map(len, lists.rows))) > 1
+
+
+def _is_meant(source: Source, lists: _Lists, stem: str) -> bool:
+    """Names with rows of their own are nominations. Numbers can also be weights, or row numbers."""
+    agents = _column(lists, lists.agent)
+    if not any(map(is_number, agents)) or (stem and (_NOMINATING.search(stem) or len(lists.named or ()) > 2)):
+        return True
+    if _OF_EDGES.search(stem):
+        return False
+    known = set(agents)
+    rows = [
+        [agent, *(entry for entry in lists.entries(row) if entry in known)]
+        for agent, row in zip(agents, lists.rows, strict=True)
+    ]
+    widths = set(map(len, rows))
+    if _is_ragged(lists) and (max(widths) > 3 or min(map(len, lists.rows)) == 1):
+        return True
+    second = {row[2] for row in rows if len(row) > 2}
+    if any(len(set(row)) < len(row) for row in rows) or (len(second) < 3 and not _is_ragged(lists)):
+        return False
+    raise source.error(
+        "each row could be an agent and those whom it names, or one edge with further data. Say which: "
+        'network.format = "adjacency-list" or "edge-list".'
+    )
+
+
+def _graph(source: Source, lists: _Lists) -> Graph:
+    for key, lack in (("weight", "no weights"), ("relation", "only one"), ("columns", "no columns of ends")):
+        refuse_unused(source, key, lack)
+    agents = [row[lists.agent] if lists.agent < len(row) else "" for row in lists.rows]
+    if not agents:
+        raise source.error("there are no rows of data. Check that it is the right file.")
+    known, absent = set(agents), no_tie_words(source)
+    ties = [
+        (agent, entry, line)
+        for agent, row, line in zip(agents, lists.rows, lists.lines, strict=True)
+        for entry in lists.entries(row)
+        if entry.lower() not in absent and (entry in known or entry.lower() not in MISSING)
+    ]
+    _check(source, lists, agents, ties)
+    graph = graph_of_ends(
+        source, [tie[0] for tie in ties], [tie[1] for tie in ties], np.ones(len(ties)), agents
+    )
+    graph = with_whole_ids(dataclasses.replace(graph, lines=np.array([tie[2] for tie in ties], int)))
+    source.note(
+        "read each row as an agent and those whom it names."
+        + " The first row is a header." * bool(lists.header)
+    )
+    if unlisted := len(graph.ids) - len(known):
+        source.note(f"kept the agents that are named but have no row ({unlisted:,}).")
+    if lists.named is not None:
+        headings = lists.header or [f"column {column}" for column in range(1, len(lists.rows[0]) + 1)]
+        if unused := [
+            name for column, name in enumerate(headings) if name and column not in (lists.agent, *lists.named)
+        ]:
+            source.note(
+                f"did not use {listed(unused)}. For data on the agents, name this file in network.nodes too."
+            )
+    # An adjacency list may give each undirected edge once, but a nomination goes one way.
+    return dataclasses.replace(graph, directed=True if lists.header else None)
+
+
+def _check(source: Source, lists: _Lists, agents: Sequence[str], ties: list[tuple[str, str, int]]) -> None:
+    known = set(agents)
+    if "" in known:
+        raise source.error("the agent's id is blank. Start each row with one.", lists.lines[agents.index("")])
+    for _, entry, line in ties:
+        if entry.startswith("{"):
+            raise source.error(
+                "an adjacency list with data on its edges is not read. Write an edge list.", line
+            )
+        if entry not in known and _CODE.fullmatch(entry) and source.keys.no_tie is None:
+            raise source.error(
+                f"{entry} is named but has no row. If it stands for nobody, set network.no_tie = [{entry}]; "
+                "if it is an agent, set network.no_tie = [].",
+                line,
+            )
