@@ -3,7 +3,9 @@
 import contextlib
 import os
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import platformdirs
@@ -25,9 +27,33 @@ def keep_compiled_code() -> None:
     """Lets a later run skip compilation."""
     # JAX keeps no program that calls back to the host, as Diffrax does to refuse what we have checked before.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
     with contextlib.suppress(OSError):
-        folder = platformdirs.user_cache_path("jaxrec", ensure_exists=True)
-        if os.access(folder, os.W_OK):
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder = platformdirs.user_cache_path("jaxrec", ensure_exists=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        if name := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+            _drop_damaged_entries(Path(name))
+
+
+def _drop_damaged_entries(folder: Path) -> None:
+    """JAX warns at every run of an entry that was cut short, and never replaces it."""
+    marker = folder / "jaxrec-checked"
+    checked = marker.stat().st_mtime_ns if marker.exists() else 0
+    if new := {
+        entry: changed for entry in folder.glob("*-cache") if (changed := entry.stat().st_mtime_ns) > checked
+    }:
+        for entry in new:
+            if entry.is_file() and not _is_whole(entry.read_bytes()):
+                entry.unlink()
+        marker.touch()
+        os.utime(marker, ns=(max(new.values()),) * 2)
+
+
+def _is_whole(entry: bytes) -> bool:
+    """JAX packs with Zstandard if it is installed, and else with zlib."""
+    names = ("compression.zstd", "zstandard") if entry.startswith(b"\x28\xb5\x2f\xfd") else ("zlib",)
+    for name in names:
+        with contextlib.suppress(Exception):
+            return bool(import_module(name).decompress(entry))
+    return False

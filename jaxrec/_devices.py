@@ -11,8 +11,27 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
+_connected = False
+
+
+def connect() -> None:
+    """Opens every channel between the processes, at once.
+
+    A channel's first use waits only 30 s for the others, who could be compiling for longer than that.
+    """
+    global _connected
+    if not _connected and jax.process_count() > 1:
+        _connected = True
+        with jax.core.eval_context():
+            ones = distribute(np.ones(jax.device_count(), np.float32))
+            exchange = on_each_device(
+                lambda part: jax.lax.psum(part, AXIS) + jax.lax.all_gather(part, AXIS)[0]
+            )
+            from_first_process(least_of_all(collect(jax.jit(exchange)(ones)).min()))
+
 
 def mesh() -> Mesh:
+    connect()
     return Mesh(np.array(jax.devices()), (AXIS,))
 
 

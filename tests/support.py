@@ -159,11 +159,15 @@ def assert_gradient(function, point, reference=None, tolerance=1e-6, step=1e-5):
     assert_close(np.vdot(jax.jit(jax.grad(function))(point), direction), difference, tolerance)
 
 
-def run_on_two_processes(*arguments, devices):
-    """Runs a command as a job of two processes on loopback, each with this many CPU devices."""
+def free_address():
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        return f"127.0.0.1:{listener.getsockname()[1]}"
+
+
+def run_on_two_processes(*arguments, devices):
+    """Runs a command as a job of two processes on loopback, each with this many CPU devices."""
+    address = free_address()
     command = [
         sys.executable,
         "-m",

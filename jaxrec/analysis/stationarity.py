@@ -5,6 +5,7 @@
 Eliminating λ leaves a definite Hessian (Q + AᵀRA if B = I), with the square of A's condition number.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrec import thresholds
-from jaxrec.linalg.dense import solve
+from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import on_device
 from jaxrec.model.network import ties_of
@@ -30,7 +31,7 @@ def solve_stationarity(plant: Plant, rhs: Pair) -> Pair:
     if rhs[0].size <= thresholds.DENSE_STATES:
         A = plant.A.dense()
         matrix = jnp.block([[plant.Q.dense(), A.T], [A, -plant.push_cost_inverse.dense()]])
-        return solve(matrix, rhs.ravel()).reshape(rhs.shape)
+        return solve_refined(matrix, partial(_conditions, plant, adjoint=_conserving_adjoint), rhs)
 
     def either_way(_: Any, target: Pair) -> Pair:
         # A target of zero skips a route also under vmap, where a branch would not.
@@ -43,10 +44,13 @@ def solve_stationarity(plant: Plant, rhs: Pair) -> Pair:
     return jax.lax.custom_linear_solve(partial(_conditions, plant), rhs, either_way, symmetric=True)
 
 
-def _conditions(plant: Plant, unknowns: Pair) -> Pair:
+def _conditions(plant: Plant, unknowns: Pair, adjoint: Callable | None = None) -> Pair:
     z, multiplier = unknowns
     return jnp.stack(
-        [plant.Q @ z + _adjoint(plant, multiplier), plant.drift(z) - plant.push_cost_inverse @ multiplier]
+        [
+            plant.Q @ z + (adjoint or _adjoint)(plant, multiplier),
+            plant.drift(z) - plant.push_cost_inverse @ multiplier,
+        ]
     )
 
 
@@ -83,3 +87,10 @@ def _hessian_diagonal(plant: Plant) -> Float[Array, "n m"]:
 def _adjoint(plant: Plant, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """Aᵀ vector."""
     return jax.linear_transpose(plant.drift, vector)(vector)[0]
+
+
+def _conserving_adjoint(plant: Plant, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Slower, but the rounding of large weights does not reach the slow modes."""
+    pushed = plant.b * vector
+    crossed = jax.linear_transpose(plant.cross.__matmul__, pushed)(pushed)[0]
+    return plant.dynamics.drift_transposed(vector) - pushed - crossed

@@ -7,7 +7,7 @@ from jaxrec import thresholds
 from jaxrec._remembering import LastResult
 from jaxrec._tracing import is_concrete
 from jaxrec.analysis.stationarity import solve_stationarity
-from jaxrec.linalg.dense import solve
+from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller, closed_plant, controller_for
@@ -60,7 +60,7 @@ def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[A
 def _equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
     closed, rhs = _system(problem, controller)
     if problem.states <= thresholds.DENSE_STATES:
-        return solve(closed.dense(), rhs.ravel()).reshape(rhs.shape)
+        return solve_refined(closed.dense(), closed.__matmul__, rhs)
     return solve_sparse(lambda z: closed @ z, rhs, closed.diagonal())
 
 

@@ -10,6 +10,8 @@ from rich.console import Console
 from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from rich.text import Text
 
+from jaxrec._threads import result_of
+
 Result = TypeVar("Result")
 
 _SECONDS_BETWEEN_LOGGED_UPDATES = 5.0
@@ -70,6 +72,6 @@ def interruptibly(work: Callable[..., Result], *arguments: Any) -> Result:
     """Works on another thread, since Python cannot answer Ctrl-C while its own is in compiled code."""
     pool = ThreadPoolExecutor(1)
     try:
-        return pool.submit(work, *arguments).result()
+        return result_of(pool.submit(work, *arguments))
     finally:
         pool.shutdown(wait=False)

@@ -96,3 +96,34 @@ def solve(matrix: Float[Array, "d d"], rhs: Array) -> Array:
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x, rhs, lambda _, b: back(b), lambda _, b: back(b, True)
     )
+
+
+def solve_refined(matrix: Float[Array, "d d"], operator: Callable[[Array], Array], rhs: Array) -> Array:
+    """Solves operator(x) = rhs, differentiably; NaN if that fails.
+
+    `matrix` is the operator's, with whatever rounding did to it: beside a weight of 1e12, a diagonal keeps
+    four digits of its damping. Residuals come from the operator, which must lose no more than it has to.
+    """
+    back, precision = lu_solver(matrix), float(jnp.finfo(rhs.dtype).eps)
+
+    def refine(_: Any, target: Array) -> Array:
+        def unfinished(state: tuple) -> Array:
+            _, change, before = state
+            return (change > precision**0.6) & (change < 0.6 * before)
+
+        def correct(state: tuple) -> tuple:
+            x, before, _ = state
+            step = back((target - jax.lax.stop_gradient(operator(x))).ravel()).reshape(x.shape)
+            size = jnp.linalg.norm(x + step)
+            return x + step, jnp.linalg.norm(step) / jnp.where(size > 0, size, 1), before
+
+        start = jnp.zeros_like(target), *(jnp.array(change, target.dtype) for change in (2, 4))
+        x, change, _ = jax.lax.while_loop(unfinished, correct, start)
+        return jnp.where(change < precision**0.42, x, jnp.nan)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: (matrix @ x.ravel()).reshape(x.shape),
+        rhs,
+        refine,
+        lambda _, b: back(b.ravel(), True).reshape(b.shape),
+    )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
+from operator import length_hint
 from typing import Any
 
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def numbers(value: Any, name: str, roster: Roster, names: Topics = ()) -> Array:
     try:
         return untraced_arrays(np.array(value, float)) if is_concrete(value) else jnp.asarray(value, float)
     except (TypeError, ValueError) as error:
-        if np.iterable(value) and hasattr(value, "__len__") and len(value) == len(roster):
+        if np.iterable(value) and length_hint(value) == len(roster):
             roster.column(value, name)  # names an agent whose value is missing
         raise InputError(f"must hold numbers, in rows of equal length ({error}).", argument=name) from None
 
@@ -122,7 +123,7 @@ def _is_by_topic(value: Any, roster: Roster, names: Topics) -> bool:
 
 def _unmasked(value: Any, name: str, roster: Roster) -> Any:
     if value.ndim and len(value) == len(roster):
-        roster.column(np.where(value.mask.reshape(len(value), -1).any(1), None, 0), name)
+        roster.column(np.where(value.mask.reshape(len(value), -1).any(1), np.nan, 0), name)
     return np.where(value.mask, np.nan, value.data)
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._remembering import LastResult
-from jaxrec.linalg.dense import solve
+from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import DenseMatrix, Factors, TiledMatrix
@@ -75,6 +75,15 @@ class Dynamics(eqx.Module):
         own = opinions @ self.coupling.T - (1 + self.anchoring[:, None]) * opinions
         return own - self.network.laplacian(opinions)
 
+    def drift_transposed(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        if self.overrides("drift"):
+            return jax.linear_transpose(self.drift, values)(values)[0]
+        return (
+            values @ self.coupling
+            - (1 + self.anchoring[:, None]) * values
+            - self.network.laplacian_transposed(values)
+        )
+
     def drift_diagonal(self) -> Float[Array, "n m"]:
         """The diagonal of A_uz."""
         if self.overrides("drift"):
@@ -105,4 +114,4 @@ class Dynamics(eqx.Module):
 def _equilibrium(dynamics: Dynamics) -> Float[Array, "n m"]:
     if dynamics.beliefs.size > thresholds.DENSE_STATES:
         return solve_sparse(dynamics.drift, -dynamics.forcing, dynamics.drift_diagonal())
-    return solve(dynamics.drift_matrix().dense(), -dynamics.forcing.ravel()).reshape(dynamics.beliefs.shape)
+    return solve_refined(dynamics.drift_matrix().dense(), dynamics.drift, -dynamics.forcing)

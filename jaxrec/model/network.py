@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import scipy.sparse
@@ -132,6 +133,17 @@ class Network(eqx.Module):
     def laplacian(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
         """L · values."""
         return self._by_follower(ties_of(self).values * across(self.edges, values))
+
+    def laplacian_transposed(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
+        """Lᵀ · values. What leaves a follower arrives at the one followed, however large the weights."""
+        follower, followed = map(on_device, self.edges.ends)
+        flows = ties_of(self).values * values[follower]
+        # Multiples of this unit add up without rounding, and what is left of each flow is tiny.
+        total = 4 * (1 + jax.lax.stop_gradient(jnp.abs(flows).sum()))
+        unit = jnp.nextafter(total, jnp.inf) - total
+        coarse = jnp.round(flows / unit) * unit
+        parts = jnp.stack([coarse, flows - coarse], 1)
+        return (self._by_follower(parts) - jax.ops.segment_sum(parts, followed, self.size)).sum(1)
 
     def _by_follower(self, values: Array) -> Array:
         return jax.ops.segment_sum(values, on_device(self.edges.ends[0]), self.size, indices_are_sorted=True)

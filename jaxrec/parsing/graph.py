@@ -80,7 +80,7 @@ def graph_of_matrix(source: Source, matrix: Any, ids: Sequence[str] | int) -> Gr
     if matrix.dtype.kind not in "fiub":
         raise source.error(f"the matrix holds {matrix.dtype} values. Give it real numbers.")
     sparse = scipy.sparse.issparse(matrix)
-    check_memory(EDGE_BYTES * (matrix.nnz if sparse else np.count_nonzero(matrix)), source.path)
+    check_memory(EDGE_BYTES * (matrix.nnz if sparse else int(np.count_nonzero(matrix))), source.path)
     if sparse:
         entries = scipy.sparse.coo_array(matrix.astype(float))
     else:

@@ -86,7 +86,7 @@ def _in_order(found: Converted, agents: Sequence[Hashable] | None, holding: str)
 
 def _from_igraph(graph: Any) -> nx.Graph:
     """Vertices go by their names if each has its own."""
-    names = next((graph.vs[key] for key in ("name", "_nx_name") if key in graph.vs.attributes()), [])
+    names: list = next((graph.vs[key] for key in ("name", "_nx_name") if key in graph.vs.attributes()), [])
     ids = names if None not in names and len(set(names)) == graph.vcount() else range(graph.vcount())
     other = nx.MultiDiGraph() if graph.is_directed() else nx.MultiGraph()
     other.add_nodes_from(zip(ids, (vertex.attributes() for vertex in graph.vs), strict=True))
@@ -257,15 +257,9 @@ def _from_table(frame: Any, options: Options, notes: list[str]) -> Converted:
     from jaxrec.parsing.source import Source
     from jaxrec.parsing.ties import distinct_ties
 
-    weight: Any = {"weight": None, None: False}.get(options.weight, options.weight)
+    given = options._asdict() | {"weight": {"weight": None, None: False}.get(options.weight, options.weight)}
     try:
-        keys = NetworkKeys(
-            edges="",
-            weight=weight,
-            directed=options.directed,
-            columns=options.columns,
-            repeats=options.repeats or "largest",
-        )  # type: ignore[arg-type]
+        keys = NetworkKeys(edges="", **{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:
         name = str(error.errors()[0]["loc"][0])
         raise InputError(f"must be {NetworkKeys.model_fields[name].description}.", argument=name) from None

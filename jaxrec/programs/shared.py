@@ -21,6 +21,7 @@ import jax
 from jax.extend import core
 
 from jaxrec import thresholds
+from jaxrec._threads import result_of
 from jaxrec._tracing import config
 from jaxrec.programs import room, store
 from jaxrec.programs.compiling import Level, compiler_options, in_background, is_small
@@ -121,7 +122,7 @@ class _Program:
 
     def run(self, inputs: Sequence[Any]) -> list[Any]:
         inputs = [array.get() if type(array) is Pending else array for array in inputs]
-        executable, start = self.executable.result(), time.perf_counter()
+        executable, start = result_of(self.executable), time.perf_counter()
         computed = executable(*inputs)
         if self.level < Level.FULL:
             jax.block_until_ready(computed[:1])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import jinja2
+import matplotlib.style
 
 from jaxrec import __version__
 from jaxrec.model.cost import describe_cost, value_range
@@ -84,7 +85,9 @@ def _inputs(scenario: Scenario) -> dict[str, str]:
 def report_file(page: Callable[[], Page], warn: Callable[[str], None]) -> dict[str, bytes]:
     """The report under its name; or nothing, since a picture that fails must not cost the results."""
     try:
-        return {REPORT: page().html()}
+        # A user's own settings, such as text.usetex, are for their own figures.
+        with matplotlib.style.context("default"):
+            return {REPORT: page().html()}
     except Exception as error:
         warn(f"There is no report, since drawing it failed: {describe(error)}")
         return {}

@@ -72,6 +72,7 @@ class Results:
     Attributes:
         weights, disturbance: the scenario's. A tuned design's weights are in its certificate.
         designs: by method. A method that failed is only in `summary`.
+        single_precision: whether the run was in 32-bit floats, as its inputs show.
     """
 
     problem: Problem = field(repr=False)
@@ -81,6 +82,7 @@ class Results:
     steady_state: np.ndarray = field(repr=False)
     designs: Mapping[str, SavedDesign]
     summary: Mapping[str, Any] = field(repr=False)
+    single_precision: bool = field(default=False, repr=False)
 
 
 def load_results(folder: str | PathLike) -> Results:
@@ -119,7 +121,16 @@ def load_results(folder: str | PathLike) -> Results:
                 designs[method] = _design(
                     _Stored(path, problem, structure, disturbance if entry["disturbance"] else None), entry
                 )
-    return Results(problem, structure, weights, disturbance, steady_state, designs, summary)
+    return Results(
+        problem,
+        structure,
+        weights,
+        disturbance,
+        steady_state,
+        designs,
+        summary,
+        arrays["beliefs"].dtype == np.float32,
+    )
 
 
 def _summary(folder: Path) -> dict[str, Any]:

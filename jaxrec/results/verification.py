@@ -7,9 +7,12 @@ from os import PathLike
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxrec import thresholds
+from jaxrec._tracing import config
 from jaxrec.analysis.optimality.proof import SLACK, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
 from jaxrec.results.loading import Results, SavedDesign, load_results
+from jaxrec.results.steady_check import independent_steady_state
 from jaxrec.synthesis.methods.registry import METHODS
 
 _STATE_TOLERANCE = 1e-6
@@ -61,7 +64,7 @@ def verify(folder: str | PathLike) -> Verification:
         print(jaxrec.verify("saved"))
     """
     results = load_results(folder)
-    checks = [_near("steady state", "optimal", "the optimum", steady_state(results.problem), results)]
+    checks = [_optimal(results), *_unsaved_claims(results)]
     prover = _prover(results, SLACK)
     for method, design in results.designs.items():
         if design.figures["local"]:
@@ -71,6 +74,33 @@ def verify(folder: str | PathLike) -> Verification:
         rest = closed_loop_equilibrium(results.problem, design.controller)
         checks.append(_near(method, "offset", "the loop's equilibrium", rest, results))
     return Verification(tuple(checks))
+
+
+def _optimal(results: Results) -> Check:
+    if results.problem.states <= thresholds.EXACT_STATES:
+        return _near(
+            "steady state", "optimal", "the optimum", independent_steady_state(results.problem), results
+        )
+    what = "the optimum, found as the run found it,"
+    return _near("steady state", "optimal", what, steady_state(results.problem), results)
+
+
+def _unsaved_claims(results: Results) -> Iterator[Check]:
+    """A design that failed claims nothing, and a reference for comparison claims no bound."""
+    claims = "bound", "certificate", "stable", "proved_ratio", "proved_ratio_from_start"
+    for section, names in (("designs", claims), ("references", claims[:2])):
+        entries = results.summary.get(section)
+        for method, entry in entries.items() if isinstance(entries, dict) else ():
+            saved = section == "designs" and method in results.designs
+            claimed = [
+                name
+                for name in names
+                if isinstance(entry, dict) and entry.get(name) is not None and entry[name] is not False
+            ]
+            if claimed and not saved:
+                yield Check(
+                    method, "saved", False, f"the summary gives {', '.join(claimed)}, but no gain is saved"
+                )
 
 
 def _mask(method: str, design: SavedDesign, results: Results) -> Check:
@@ -92,7 +122,7 @@ def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator
         return
     yield Check(method, "certificate", True, "its inequality holds strictly, so the loop is stable")
     bound, saved = float(np.asarray(value)), np.nan if design.bound is None else design.bound
-    slack = _tolerance(_BOUND_TOLERANCE, results) * bound
+    slack = _tolerance(_BOUND_TOLERANCE) * bound
     exact = method not in METHODS or METHODS[method].reports_certified_bound
     agrees = saved >= bound - slack and (saved <= bound + slack or not exact)
     yield Check(method, "bound", agrees, f"{saved:.10g} is saved, and the certificate gives {bound:.10g}")
@@ -108,7 +138,7 @@ def _optimality(method: str, design: SavedDesign, results: Results, prover: Prov
     ratio, from_start = design.proved_ratio, design.proved_ratio_from_start
     if ratio is None and from_start is None and not (design.stable and design.certificate is None):
         return
-    proofs, allowed = prover.prove(design.controller), 1 + _tolerance(_RATIO_TOLERANCE, results)
+    proofs, allowed = prover.prove(design.controller), 1 + _tolerance(_RATIO_TOLERANCE)
     if not proofs.trace.stable:
         yield Check(method, "stable", False, "the loop cannot be proved stable with the saved gain")
         return
@@ -130,11 +160,11 @@ def _optimality(method: str, design: SavedDesign, results: Results, prover: Prov
 def _near(subject: str, name: str, what: str, opinions: ArrayLike, results: Results) -> Check:
     found = np.asarray(opinions)
     distance = np.abs(found - results.steady_state).max()
-    holds = np.isfinite(distance) and distance <= _tolerance(_STATE_TOLERANCE, results) * np.abs(found).max()
+    tolerance = _tolerance(_STATE_TOLERANCE, results.single_precision)
+    holds = np.isfinite(distance) and distance <= tolerance * np.abs(found).max()
     return Check(subject, name, bool(holds), f"{what} is {distance:.1e} from the saved steady state")
 
 
-def _tolerance(wanted: float, results: Results) -> float:
-    """Wider where the results were made, or are checked, in 32-bit floats."""
-    single = np.float32 in (results.steady_state.dtype, results.problem.initial.dtype)
-    return 1000 * float(np.finfo(np.float32).eps) if single else wanted
+def _tolerance(wanted: float, made_in_single: bool = False) -> float:
+    """Wider for a check in 32-bit floats. What a folder holds never widens that of a bound or a ratio."""
+    return 1000 * float(np.finfo(np.float32).eps) if made_in_single or not config.jax_enable_x64 else wanted

@@ -53,7 +53,7 @@ def _split(ties: scipy.sparse.csr_array, part: np.ndarray, sizes: np.ndarray, ma
     # With parts of equal weight and this resolution, one run maximizes the modularity of each.
     totals = np.bincount(part[rows], values)
     graph = scipy.sparse.csr_matrix((values / totals[part[rows]], (rows, cols)), ties.shape)
-    found = louvain(graph, np.count_nonzero(totals))
+    found = louvain(graph, int(np.count_nonzero(totals)))
     finer = np.unique(part * len(part) + found, return_inverse=True)[1]
     # Cliques and stars have no communities. They are cut in an order that keeps neighbours near.
     whole = np.bincount(finer)[finer] == np.bincount(part)[part]

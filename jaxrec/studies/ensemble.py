@@ -60,7 +60,9 @@ def ensemble_like(model: Network, graphs: Any) -> Ensemble:
 def _like(model: Network, graph: Any) -> Network:
     if isinstance(graph, str | os.PathLike):
         raise InputError("It is a path. Read it first, with jaxrec.read_network.")
-    options = model.convention.options | ({} if hasattr(graph, "columns") else {"columns": None})
+    options: dict[str, Any] = model.convention.options | (
+        {} if hasattr(graph, "columns") else {"columns": None}
+    )
     network = graph if isinstance(graph, Network) else Network(graph, **options)
     is_matrix = (hasattr(graph, "shape") and not hasattr(graph, "columns")) or (
         isinstance(graph, list | tuple) and network.agents == tuple(range(len(graph)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrec import _devices
 from jaxrec._memory import memory_limit
-from jaxrec._threads import one_blas_thread
+from jaxrec._threads import one_blas_thread, result_of
 from jaxrec.errors import InputError
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.programs import room
@@ -97,7 +97,7 @@ class Chunks:
         ]
         run = jax.enable_x64(jax.config.read("jax_enable_x64"))(lambda piece: self._run(points, *piece))
         with one_blas_thread(self._sizes.threads > 1), ThreadPoolExecutor(self._sizes.threads) as pool:
-            parts = list(pool.map(run, pieces))
+            parts = [result_of(future) for future in [pool.submit(run, piece) for piece in pieces]]
         order = np.argsort([place for _, members in pieces for place, _ in members])
         return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
 
@@ -110,7 +110,7 @@ class Chunks:
         )
         # Within one process, compiled code takes host arrays several times faster than we could place them.
         inputs = _devices.distribute(inputs) if jax.process_count() > 1 else inputs
-        results = _devices.collect(compiled.executable.result()(inputs))
+        results = _devices.collect(result_of(compiled.executable)(inputs))
         return {name: values[: len(members)] for name, values in results.items()}
 
     def _values(self, points: Any) -> dict[str, np.ndarray]:

@@ -42,7 +42,14 @@ def test_inspect_counts_what_it_found(inspect, files, capsys):
         found["attributes"]["side"]["values"] == ["left", "right"] and found["methods"]["riccati"] == "fits"
     )
     assert main(["inspect", "ties.txt", "--negative", "drop"]) == 0
-    assert "5, of which 3 isolated" in capsys.readouterr().out
+    text = capsys.readouterr().out
+    assert "5, of which 3 isolated" in text and "a and b follow each other, with weight 3" in text
+
+
+def test_inspect_shows_the_first_ties_as_they_were_understood(inspect, files):
+    Path("calls.csv").write_text("to,from,by\na,b,c\nb,d,c\n")
+    found = inspect("calls.csv", "--columns", "by,1", "--directed", "--set", "network.arrow=influences")
+    assert found["first_ties"] == [{"follower": agent, "followed": "c", "weight": 1} for agent in "ab"]
 
 
 def test_a_fault_exits_with_2_and_names_the_flag(files, capsys):

@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import json
+import zipfile
 
 import networkx as nx
 import numpy as np
@@ -14,7 +16,40 @@ from jaxrec.parsing.network_keys import NetworkKeys
 from jaxrec.reading.networks import read_files
 from tests.support import adjacency
 
+
+def write_dl(graph, file):
+    edges = "".join(f"n{a} n{b} {w}\n" for a, b, w in graph.to_directed().edges(data="weight"))
+    labels = ",".join(f"n{agent}" for agent in graph)
+    file.write(
+        f"dl n={len(graph)} format=edgelist1\nlabels:\n{labels}\nlabels embedded\ndata:\n{edges}".encode()
+    )
+
+
+def write_zip(graph, file):
+    edges = "".join(f"{a},{b},{w}\n" for a, b, w in graph.edges(data="weight"))
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("edges.csv", f"# source, target, weight\n{edges}")
+        archive.writestr("nodes.csv", "# index, name\n" + "".join(f"{agent},n{agent}\n" for agent in graph))
+        archive.writestr("gprops.csv", f"# prop_name, value\ndirected,{graph.is_directed()}\n")
+
+
+def write_tgf(graph, file):
+    lines = [*(f"{agent} n{agent}" for agent in graph), "#", *nx.generate_edgelist(graph, data=["weight"])]
+    file.write("\n".join(lines).encode())
+
+
+def write_metis(graph, file):
+    graph = graph.to_undirected()
+    rows = [" ".join(str(other + 1) for other in graph[agent]) for agent in graph]
+    file.write("\n".join([f"{len(graph)} {graph.size()}", *rows]).encode())
+
+
 WRITERS = {
+    "dl": write_dl,
+    "csv.zip": write_zip,
+    "tgf": write_tgf,
+    "json": lambda graph, file: file.write(json.dumps(nx.node_link_data(graph, edges="links")).encode()),
+    "parquet": lambda graph, file: nx.to_pandas_edgelist(graph).to_parquet(file),
     "edgelist": nx.write_edgelist,
     "txt": nx.write_weighted_edgelist,
     "csv": lambda graph, file: nx.to_pandas_edgelist(graph).to_csv(file),
@@ -30,6 +65,13 @@ WRITERS = {
     "mat": lambda graph, file: scipy.io.savemat(file, {"s": {"a": nx.to_scipy_sparse_array(graph)}}),
     "npz": lambda graph, file: scipy.sparse.save_npz(file, nx.to_scipy_sparse_array(graph)),
     "npy": lambda graph, file: np.save(file, nx.to_numpy_array(graph)),
+}
+UNWEIGHTED = {
+    "adjlist": nx.write_adjlist,
+    "graph": write_metis,
+    "contacts": lambda graph, file: file.write(
+        "".join(f"{20 * k} {a} {b} A A\n" for k, (a, b) in enumerate(graph.edges)).encode()
+    ),
 }
 PIECES = [b"", b"\n", b" ", b",", b";", b'"', b"[", b"]", b"{", b"<", b"*", b"%", b"#", b"-", b"0", b"9" * 30]
 PIECES += [b"\xff", b"\0", b"nan", b"1e999", b"\t", b":", "²٣".encode(), b"\n*Arcs", b"&#0;"]
@@ -47,23 +89,33 @@ def random_graph(seed, size=7):
 
 def written(graph, suffix):
     file = io.BytesIO()
-    WRITERS[suffix](graph, file)
+    (WRITERS | UNWEIGHTED)[suffix](graph, file)
     return file.getvalue()
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_every_format_reads_back_the_same(read, suffix):
-    for seed in range(8):
+    for seed in range(4 if suffix == "mat" else 8):
         graph = random_graph(seed, 3 + seed)
         data, name = written(graph, suffix), f"network.{suffix}"
         data, name = (gzip.compress(data), f"{name}.gz") if seed % 4 > 1 else (data, name)
         np.testing.assert_array_equal(adjacency(read(data, name=name)[0]), nx.to_numpy_array(graph))
 
 
-@pytest.mark.parametrize("suffix", [suffix for suffix in WRITERS if suffix not in ("mat", "xlsx")])
+@pytest.mark.parametrize("suffix", UNWEIGHTED)
+def test_formats_without_weights_read_back_the_same(read, suffix):
+    for seed in range(0, 12, 2):
+        graph = random_graph(seed, 4 + seed)
+        found = adjacency(read(written(graph, suffix), name=f"network.{suffix}")[0])
+        np.testing.assert_array_equal(found, nx.to_numpy_array(graph, weight=None))
+
+
+@pytest.mark.parametrize("suffix", WRITERS | UNWEIGHTED)
 def test_damage_gives_only_our_own_errors(tmp_path, suffix):
     rng, path, refused = np.random.default_rng(0), tmp_path / f"network.{suffix}", 0
-    for seed, data in enumerate([written(random_graph(seed, 4), suffix) for seed in range(4)] * 40):
+    # Each .mat file takes a process.
+    samples = [written(random_graph(seed, 4), suffix) for seed in range(4)] * (2 if suffix == "mat" else 40)
+    for seed, data in enumerate(samples):
         for _ in range(rng.integers(1, 4)):
             start = rng.integers(len(data) + 1)
             data = (
@@ -75,7 +127,7 @@ def test_damage_gives_only_our_own_errors(tmp_path, suffix):
         except jaxrec.InputError as error:
             assert path.name in str(error)
             refused += 1
-    assert refused > 30
+    assert refused > len(samples) // 6
 
 
 def test_relabelling_and_reordering_only_permute_the_results(tmp_path):

@@ -116,3 +116,21 @@ def test_a_large_network_is_checked_by_clusters(tmp_path, monkeypatch):
     assert jaxrec.verify(tmp_path / "out")
     edit_sparse(tmp_path / "out/dissipativity/certificate.npz", lambda X: 1.01 * X)
     assert failures(tmp_path / "out") == {("dissipativity", "certificate")}
+
+
+def test_saving_arrays_again_in_32_bits_lets_no_lowered_bound_pass(folder):
+    np.save(folder / "steady_state.npy", np.load(folder / "steady_state.npy").astype(np.float32))
+    assert not failures(folder)
+    edit_summary(
+        folder,
+        lambda summary: (entry := summary["designs"]["dissipativity"]).update(
+            bound=entry["bound"] * (1 - 1e-5)
+        ),
+    )
+    np.save(folder / "steady_state.npy", np.load(folder / "steady_state.npy") * np.float32(1 + 2e-5))
+    assert {("dissipativity", "bound"), ("steady state", "optimal")} <= failures(folder)
+
+
+def test_a_design_that_is_not_saved_may_claim_nothing(folder):
+    edit_summary(folder, lambda summary: summary["designs"]["dissipativity"].update(saved=False))
+    assert failures(folder) == {("dissipativity", "saved")}

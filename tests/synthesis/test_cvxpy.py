@@ -132,8 +132,9 @@ def test_too_few_steps_are_reported(backend):
 
 
 def test_a_failed_solve_does_not_return_the_previous_answer(monkeypatch):
-    def fail(*args, **options):
-        raise cp.SolverError
+    def fail(problem, *args, **options):
+        if len(problem.constraints) > 1:  # the solver works, but not on this
+            raise cp.SolverError
 
     program = program_of("dissipativity")
     assert jaxrec.CvxpySolver().solve(program).converged

@@ -192,9 +192,10 @@ def _weighed(body: Rows, usual: _Pair, others: list[_Pair]) -> _Pair:
         raise _question(body, usual, best)
     for rival in sorted(rivals, key=lambda pair: -pair.shared):
         apart = rival.shared > 3 * usual.shared
-        if apart and usual.first.is_time and usual.first is not rival.first:
+        timed = usual.first.is_time and usual.first is not rival.first
+        if timed and rival.shared > 2 * usual.shared:
             return rival
-        if rival.is_text or _fits_as_well(usual, rival, apart):
+        if timed or rival.is_text or _fits_as_well(usual, rival, apart):
             raise _question(body, usual, rival)
     return usual
 

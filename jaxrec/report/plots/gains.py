@@ -1,17 +1,21 @@
 """Whose opinions a policy reads, and what reading few of them costs."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from jaxrec.errors import InputError
+from jaxrec.model.controller import Controller
 from jaxrec.report.plots.style import design_style, legend, logarithmic_if_wide, plain, prepared
 from jaxrec.synthesis.design import Design
 
 DOTTED_AGENTS, _BINS = 120, 100
+_NEGLIGIBLE = 1e-4
 
 
 def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
@@ -27,9 +31,10 @@ def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
         jaxrec.plot.gain_pattern(design)
     """
     ax, colour = prepared(ax, "reads agent", "agent"), design_style(design.method)["color"]
-    shown, n = design.controller.recommendation_pattern(), len(design.agents)
+    controller = _without_rounding(design.controller)
+    shown, n = controller.recommendation_pattern(), len(design.agents)
     if n <= DOTTED_AGENTS:
-        signal = design.controller.signal_pattern()
+        signal = controller.signal_pattern()
         size = (0.6 * 72 * min(ax.bbox.size) / ax.figure.dpi / n) ** 2
         for pattern, face in ((signal, colour), (shown > signal, "none")):
             rows, cols = pattern.nonzero()
@@ -53,14 +58,24 @@ def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
             share, shades, LogNorm(least, 1), extent=(0.5, n + 0.5, n + 0.5, 0.5), interpolation="nearest"
         )
     ax.set(xlim=(0.5, n + 0.5), ylim=(n + 0.5, 0.5), aspect="equal")
-    ax.set_title(
-        f"{design.method}\nreads {shown.count_nonzero() / n:,.4g} of {n:,} on average", size="medium"
-    )
+    name = design.method + ": no gain" * (controller is not design.controller)
+    ax.set_title(f"{name}\nreads {shown.count_nonzero() / n:,.4g} of {n:,} on average", size="medium")
     ax.grid(False)
     ax.spines[:].set(visible=True, color="0.7")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(4, integer=True))
     return ax
+
+
+def _without_rounding(controller: Controller) -> Controller:
+    """With a gain of zero, if all that a solver left of it is negligible beside the policy's other term."""
+    gain, cross = (
+        np.ptp([0, *(end(np.asarray(matrix.values)) for end in (np.min, np.max))])
+        for matrix in (controller.feedback, controller.cross)
+    )
+    if not 0 < gain < _NEGLIGIBLE * cross:
+        return controller
+    return dataclasses.replace(controller, feedback=jax.tree.map(np.zeros_like, controller.feedback))
 
 
 def cost_against_locality(
@@ -90,7 +105,7 @@ def cost_against_locality(
     ax = prepared(
         ax, "agents that a recommendation reads, on average", "cost" + " ÷ riccati's" * ("riccati" in costs)
     )
-    reads = {name: design.controller.agents_read() for name, design in designs.items()}
+    reads = {name: _without_rounding(design.controller).agents_read() for name, design in designs.items()}
     if curve:
         _draw_curve(ax, curve, unit)
     for name, design in designs.items():

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
+from jaxrec._threads import result_of
 from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.analysis.stability import closed_matrix, is_stable, row_growth
 from jaxrec.analysis.steady_state import steady_state
@@ -52,7 +53,7 @@ class SparseRiccati(AbstractOwnMethod):
             found = projected_gain(problem, mask)
             stable = is_concrete(found) and bool(is_stable(problem, found.gain))
             return Proposal(
-                found.gain, None, found.converged, stable, steps=found.steps, target=target.result()
+                found.gain, None, found.converged, stable, steps=found.steps, target=result_of(target)
             )
 
     def pace(self, states: int) -> Pace:

@@ -1,0 +1,63 @@
+"""The optimal steady state by a route of its own: sparse LU, with exactly summed residuals."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from jaxrec.model.problem import Problem
+
+_MOST_PASSES, _SETTLED = 40, 1e-9
+
+
+def independent_steady_state(problem: Problem) -> np.ndarray:
+    """z*, for the built-in dynamics; NaN if it cannot be found to nine digits."""
+    plant, dynamics, (n, m) = problem.reduced(), problem.dynamics, problem.initial.shape
+    Q, R_inverse, cross = (
+        matrix.to_scipy().astype(float) for matrix in (plant.Q, plant.R_inverse, plant.cross)
+    )
+    anchoring, C = np.asarray(dynamics.anchoring, float), np.asarray(dynamics.coupling, float)
+    own = scipy.sparse.kron(scipy.sparse.eye_array(n), C) - scipy.sparse.diags_array(
+        np.repeat(1 + anchoring, m)
+    )
+    steered = own - scipy.sparse.eye_array(n * m) - cross
+    ties = scipy.sparse.kron(problem.network.to_scipy().astype(float), scipy.sparse.eye_array(m), "coo")
+    L = scipy.sparse.diags_array(ties.sum(1)) - ties
+    d = np.ravel(anchoring[:, None] * np.asarray(dynamics.beliefs, float))
+
+    def pull(z: np.ndarray) -> np.ndarray:
+        return _sums(ties.row, ties.data * (z[ties.row] - z[ties.col]), n * m)
+
+    def conditions(unknowns: np.ndarray) -> np.ndarray:
+        z, multiplier = np.split(unknowns, 2)
+        flows = ties.data * multiplier[ties.row]
+        pulled = _sums(np.r_[ties.row, ties.col], np.r_[flows, -flows], n * m)
+        return np.r_[Q @ z + steered.T @ multiplier - pulled, steered @ z - pull(z) - R_inverse @ multiplier]
+
+    rest = _solve(own - L, lambda z: own @ z - pull(z), -d)
+    matrix = scipy.sparse.block_array([[Q, (steered - L).T], [steered - L, -R_inverse]])
+    deviation = np.broadcast_to(np.asarray(problem.cost.deviation, float), (n, m)).ravel()
+    return _solve(matrix, conditions, np.r_[deviation * rest, -d])[: n * m].reshape(n, m)
+
+
+def _sums(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    order = np.argsort(index, kind="stable")
+    parts = np.split(values[order], np.searchsorted(index[order], np.arange(1, size)))
+    return np.array([math.fsum(part.tolist()) for part in parts])
+
+
+def _solve(
+    matrix: scipy.sparse.sparray, product: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray
+) -> np.ndarray:
+    x = np.zeros_like(rhs)
+    try:
+        factors = splu(scipy.sparse.csc_array(matrix))
+        for _ in range(_MOST_PASSES):
+            x += (step := factors.solve(rhs - product(x)))
+            if np.linalg.norm(step) <= _SETTLED * np.linalg.norm(x):
+                return x
+    except (RuntimeError, ValueError, OverflowError):
+        pass  # it is singular once rounded, or the passes diverge
+    return x * np.nan
