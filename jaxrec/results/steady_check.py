@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from jaxrec.model.problem import Problem
 
-_MOST_PASSES, _SETTLED = 40, 1e-9
+_SETTLED = 1e-9
 
 
 def independent_steady_state(problem: Problem) -> np.ndarray:
@@ -51,13 +52,15 @@ def _sums(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 def _solve(
     matrix: scipy.sparse.sparray, product: Callable[[np.ndarray], np.ndarray], rhs: np.ndarray
 ) -> np.ndarray:
-    x = np.zeros_like(rhs)
-    try:
-        factors = splu(scipy.sparse.csc_array(matrix))
-        for _ in range(_MOST_PASSES):
-            x += (step := factors.solve(rhs - product(x)))
-            if np.linalg.norm(step) <= _SETTLED * np.linalg.norm(x):
-                return x
-    except (RuntimeError, ValueError, OverflowError):
-        pass  # it is singular once rounded, or the passes diverge
-    return x * np.nan
+    # The first way fills in far less, and the second pivots as very large weights need.
+    for options in ({"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}, {}):
+        # The matrix may be singular once it is rounded, and the passes may diverge.
+        with suppress(RuntimeError, ValueError, OverflowError), np.errstate(all="ignore"):
+            factors, x = splu(scipy.sparse.csc_array(matrix), **options), np.zeros_like(rhs)
+            changes = [np.inf]
+            while len(changes) == 1 or changes[-1] < changes[-2] / 2:
+                x += (step := factors.solve(rhs - product(x)))
+                changes.append(float(np.linalg.norm(step)))
+                if changes[-1] <= _SETTLED * np.linalg.norm(x) < np.inf:
+                    return x
+    return np.full_like(rhs, np.nan)

@@ -9,12 +9,13 @@ from typing import Any
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"})
 TIMES = (
     *("time", "t", "ts", "timestamp", "date", "datetime", "day", "week", "month", "year", "wave", "round"),
-    *("step", "onset", "terminus"),
+    *("step", "onset", "terminus", "when", "createdat"),
 )
 ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
 TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 TOTALS = ("total", "totals", "sum", "grandtotal", "mean", "average")
 
+SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)")
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,99}")
 _PLAIN_INTEGERS = re.compile(f"(?:{_PLAIN_INTEGER.pattern})(?:\0(?:{_PLAIN_INTEGER.pattern}))*+")
 _NUMBER = re.compile(r"[+−-]?(?:[0-9][0-9.,'’ \xa0\u202f]*|[.,][0-9]+)(?:[eE][+−-]?[0-9]+)?\s?%?")

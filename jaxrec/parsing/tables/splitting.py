@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from jaxrec.parsing.limits import FIELD_BYTES, check_memory
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import is_number
+from jaxrec.parsing.tables.cells import SPREADSHEET_ERROR, is_number
 
 Record = tuple[str, ...]
 
-_SAMPLE = 200
+_SAMPLE, _MOST_TITLES = 200, 5
 _DELIMITERS = "\t;,|"
 _STATED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _ESCAPED = re.compile(r'\\(["\\])')
@@ -45,7 +45,7 @@ def split_lines(source: Source, text: str, is_header: Callable[[Sequence[str]], 
     # NetworkX writes the nodes of a grid as (0, 1).
     texts = [_TUPLE.sub(r'"\g<0>"', line) if line.startswith("(") else line for line in text.split("\n")]
     starts = [line.lstrip(' \t,;|\xa0"') for line in texts]
-    lines = [number for number, start in enumerate(starts, 1) if start]
+    lines = [number for number, start in enumerate(starts, 1) if start and not start.startswith("```")]
     stated = _STATED.fullmatch(texts[lines[0] - 1].strip()) if lines else None
     lines = lines[1:] if stated else lines
     remarks = {number for number in lines if starts[number - 1][0] in "#%" and _is_remark(texts[number - 1])}
@@ -56,28 +56,54 @@ def split_lines(source: Source, text: str, is_header: Callable[[Sequence[str]], 
     lines = [number for number in lines if number not in remarks] if remarks else lines
     if not lines:
         raise source.error("there are no rows of data. Check that it is the right file.")
-    above = max((number for number in remarks if number < lines[0]), default=0)
-    header = tuple(_fields(texts[above - 1].lstrip("#% \t"), delimiter)) if above else ()
-    if len(header) == 1 or (delimiter == " " and any("," in name for name in header)):
-        header = tuple(re.split(r"[\s,]+", " ".join(header).strip()))
-    commented = source.keys.header is not False and is_header(
-        [name.strip() for name in header if name.strip()]
+    above, header = (
+        _commented_header(texts, remarks, lines, delimiter, is_header)
+        if source.keys.header is not False
+        else (0, ())
     )
-    if commented and '\\"' in text:
+    if header and '\\"' in text:
         # Netzschleuder, which writes such headers, escapes quotation marks as C does.
         texts = [_ESCAPED.sub(lambda found: '""' if found[1] == '"' else found[1], line) for line in texts]
     rows, lines = _records(source, [texts[number - 1] for number in lines], lines, delimiter)
+    titles = sum(line < above for line in lines[:_MOST_TITLES])
     if (
-        commented
-        and len(header) == len(rows[0])
-        and not is_header([field.strip() for field in rows[0] if field.strip()])
+        not header
+        or titles == len(rows)
+        or len(header) != len(rows[titles])
+        or is_header(_filled(rows[titles]))
     ):
-        return Records([header, *rows], [above, *lines], delimiter, True)
-    return Records(rows, lines, delimiter)
+        return Records(rows, lines, delimiter)
+    if titles:
+        source.note(f"skipped the title above line {above}.")
+    return Records([header, *rows[titles:]], [above, *lines[titles:]], delimiter, True)
+
+
+def _commented_header(
+    texts: list[str],
+    remarks: set[int],
+    lines: list[int],
+    delimiter: str,
+    is_header: Callable[[Sequence[str]], bool],
+) -> tuple[int, Record]:
+    """The line and the fields of a header in the last comment above the data. A title has one field."""
+    start = next(
+        (line for line in lines[:_MOST_TITLES] if len(_filled(_fields(texts[line - 1], delimiter))) > 1),
+        lines[0],
+    )
+    above = max((number for number in remarks if number < start), default=0)
+    header = _fields(texts[above - 1].lstrip("#% \t"), delimiter) if above else []
+    if len(header) == 1 or (delimiter == " " and any("," in name for name in header)):
+        header = re.split(r"[\s,]+", " ".join(header).strip())
+    return (above, tuple(header)) if is_header(_filled(header)) else (0, ())
+
+
+def _filled(fields: Sequence[str]) -> list[str]:
+    return [field.strip() for field in fields if field.strip()]
 
 
 def _is_remark(text: str) -> bool:
-    return text.lstrip()[0] in "#%" and not _ROW_NUMBER_HEADING.match(text.lstrip())
+    start = text.lstrip()
+    return start[0] in "#%" and not (_ROW_NUMBER_HEADING.match(start) or SPREADSHEET_ERROR.match(start))
 
 
 def _fields(text: str, delimiter: str) -> list[str]:
