@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxrec._tracing import config, is_concrete, untraced_arrays, with_namespace
 from jaxrec.errors import InputError
-from jaxrec.model.labelled import Topics, by_id, frame_columns, topic_order
+from jaxrec.model.labelled import Topics, as_frame, by_id, frame_columns, topic_order
 from jaxrec.model.partition import Roster
 
 
@@ -25,7 +25,7 @@ def numbers(value: Any, name: str, roster: Roster, names: Topics = ()) -> Array:
         return value  # untouched, so that what is concrete stays so under jit
     if type(value) is float and value and not (number := _number(value, config.jax_enable_x64)).is_deleted():
         return number
-    if hasattr(value, "columns"):
+    if hasattr(value := as_frame(value), "columns"):
         columns = frame_columns(value, roster.ids)
         value = [[*columns.values()][place] for place in topic_order(list(columns), names, name)]
     elif np.ma.is_masked(value):
@@ -100,6 +100,8 @@ def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int, name
 def coupling(value: Any, roster: Roster, names: Topics) -> Float[Array, "m m"]:
     """C. A DataFrame's rows and columns are matched with each other and with the topics, by name."""
     if hasattr(value, "columns") and value.shape[0] == value.shape[1]:
+        if list(value.columns) == list(range(len(value))) and value.index.dtype.kind not in "iu":
+            value = value.set_axis(value.index, axis=1)
         columns = topic_order(value.columns, names, "coupling")
         labels = tuple(str(value.columns[place]) for place in columns)
         # Rows without names are in the order of the columns.

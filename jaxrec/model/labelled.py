@@ -1,5 +1,6 @@
 """Python objects whose values have labels: which are the agents' ids, and which the topics' names."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,10 @@ from jaxrec.parsing.tables.cells import ID_NAMES, plain_name
 Topics = tuple[str, ...]
 
 _FORM = 'a DataFrame, a named Series, or a mapping from names to columns, as in {"view": {id: value}}'
+
+
+class InOrder(dict):
+    """Columns that are known to be in the agents' order."""
 
 
 def is_missing(value: Any) -> bool:
@@ -66,11 +71,13 @@ def _id_column(frame: Any, ids: Sequence[Hashable]) -> int | None:
             return place
     columns = [frame.iloc[:, place] for place in range(len(names))]
     holding = [
-        place for place, column in enumerate(columns) if column.dtype.kind not in "fb" and holds(column)
+        place
+        for place, column in enumerate(columns)
+        if column.dtype.kind not in "b" + "f" * (len(names) == 1) and holds(column)
     ]
     if not indexed or not holding:
         return holding[0] if holding else None
-    rivals = [place for place in holding if list(map(str, columns[place])) != list(map(str, frame.index))]
+    rivals = [place for place in holding if list(map(id_text, columns[place])) != list(map(str, frame.index))]
     if rivals and frame.index.dtype.kind in "iu" and len(known) > 2:
         name = frame.columns[rivals[0]]
         raise InputError(
@@ -82,8 +89,8 @@ def _id_column(frame: Any, ids: Sequence[Hashable]) -> int | None:
 
 def attribute_columns(attributes: Any, ids: Sequence[Hashable]) -> Mapping[str, Any]:
     """What was given as `attributes`, as columns by name."""
-    if attributes is None:
-        return {}
+    if attributes is None or isinstance(attributes, InOrder):
+        return attributes or {}
     if hasattr(attributes, "columns"):
         columns = frame_columns(attributes, ids)
     elif hasattr(attributes, "to_frame") and attributes.name is not None:
@@ -92,6 +99,7 @@ def attribute_columns(attributes: Any, ids: Sequence[Hashable]) -> Mapping[str, 
         np.iterable(column) and not isinstance(column, str) for column in attributes.values()
     ):
         columns = {name: by_id(column, ids) for name, column in attributes.items()}
+        _refuse_other_orders(columns, ids)
     else:
         raise InputError(f"must be {_FORM}.", argument="attributes")
     known = set(map(str, ids)) if any(hasattr(column, "keys") for column in columns.values()) else set()
@@ -103,14 +111,36 @@ def attribute_columns(attributes: Any, ids: Sequence[Hashable]) -> Mapping[str, 
     return columns
 
 
+def _refuse_other_orders(columns: Mapping[Any, Any], ids: Sequence[Hashable]) -> None:
+    for name, column in columns.items():
+        if plain_name(str(name)) in ID_NAMES and not hasattr(column, "keys") and len(columns) > 1:
+            listed, own = list(map(id_text, column)), list(map(str, ids))
+            if listed != own and set(listed) == set(own):
+                raise InputError(
+                    f"lists the agents under {name!r} in another order. To join by it, pass a DataFrame.",
+                    argument="attributes",
+                )
+
+
 def id_text(label: Any) -> str:
     """A table holds whole numbers as floats once one is missing."""
     return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
+def as_frame(value: Any) -> Any:
+    """A mapping from agents to mappings by topic, as a DataFrame; anything else as it is."""
+    if isinstance(value, Mapping) and value and all(hasattr(row, "keys") for row in value.values()):
+        import pandas as pd
+
+        return pd.DataFrame(
+            [dict(row) for row in value.values()], pd.Index(value, name="id", tupleize_cols=False)
+        )
+    return value
+
+
 def topic_labels(value: Any, ids: Sequence[Hashable]) -> Topics:
     """The names that opinions give their topics: a DataFrame's columns, or attributes' names."""
-    if hasattr(value, "columns"):
+    if hasattr(value := as_frame(value), "columns"):
         return tuple(map(str, frame_columns(value, ids)))
     named = isinstance(value, list | tuple) and all(isinstance(part, str) for part in value)
     return tuple(value) if named and len(set(value)) == len(value) else ()
@@ -125,7 +155,16 @@ def topic_order(labels: Sequence[Any], topics: Topics, name: str) -> list[int]:
             places = {spell(text): place for place, text in enumerate(texts)}
             if len(places) == len(texts) == len(wanted) and places.keys() == set(map(spell, wanted)):
                 return [places[spell(topic)] for topic in wanted]
-    if any(text in topics and topics.index(text) != place for place, text in enumerate(texts)):
+    # As in war_0 for war.
+    named = [
+        [
+            place
+            for place, topic in enumerate(topics)
+            if topic.casefold() in re.split(r"[\W_]+", text.casefold()) or topic == text
+        ]
+        for text in texts
+    ]
+    if any(places and place not in places for place, places in enumerate(named)):
         raise InputError(
             f"has the topics {texts}, but the problem has {list(topics)}. Name them alike.", argument=name
         )

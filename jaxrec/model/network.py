@@ -41,7 +41,7 @@ class Network(eqx.Module):
             nodes, and their attributes can be named wherever a column is wanted.
         arrow: whether an edge from a to b means that a `follows` b or that a `influences` b.
         normalize: `rows` scales the weights of those whom each agent follows to sum to one.
-        weight: the edge attribute or the column that holds weights; None for all ones.
+        weight: the edge attribute or the column that holds weights; None for all ones. A matrix has neither.
         agents: ids for the rows of a matrix; 0, 1, ... by default. For anything with ids, their order.
         attributes: further data: a DataFrame, a named Series, or a mapping from names to columns. Whatever
             has ids is joined by id, and a list is in the agents' order.

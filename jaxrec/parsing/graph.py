@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -48,6 +48,19 @@ class Graph:
             name: column[kept] for name in names if (column := getattr(self, name)) is not None
         }
         return dataclasses.replace(self, **edges)
+
+    def without(self, ids: Collection[str]) -> "Graph":
+        """Without these nodes and their edges. It must have no attributes yet."""
+        if not ids:
+            return self
+        stays = np.array([agent not in ids for agent in self.ids])
+        if not stays.any():
+            raise self.source.error("no agent is left. Check network.no_tie.")
+        graph, position = self.only(stays[self.sources] & stays[self.targets]), np.cumsum(stays) - 1
+        left = [agent for agent in self.ids if agent not in ids]
+        return dataclasses.replace(
+            graph, ids=left, sources=position[graph.sources], targets=position[graph.targets]
+        )
 
     def with_directions(self, one_way: Sequence[bool] | np.ndarray, default: bool | None) -> "Graph":
         """The graph of a file that says of each edge whether it is directed."""

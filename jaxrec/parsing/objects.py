@@ -37,6 +37,12 @@ def converted(graph: Any, agents: Sequence[Hashable] | None, options: Options) -
     notes: list[str] = []
     if options.repeats not in (None, "largest", "sum"):
         raise InputError(f"repeats must be 'largest' or 'sum', not {options.repeats!r}.")
+    if (
+        agents is not None
+        and hasattr(graph, "columns")
+        and list(graph.columns) == list(graph.index) == list(range(len(agents)))
+    ):
+        graph = graph.to_numpy()  # it has no labels
     if hasattr(graph, "get_edgelist"):
         graph = _from_igraph(graph)
     elif not isinstance(graph, nx.Graph) and (pairs := _pairs(graph, notes, options)) is not None:
@@ -257,7 +263,9 @@ def _from_table(frame: Any, options: Options, notes: list[str]) -> Converted:
     from jaxrec.parsing.source import Source
     from jaxrec.parsing.ties import distinct_ties
 
-    given = options._asdict() | {"weight": {"weight": None, None: False}.get(options.weight, options.weight)}
+    given: dict[str, Any] = options._asdict() | {
+        "weight": {"weight": None, None: False}.get(options.weight, options.weight)
+    }
     try:
         keys = NetworkKeys(edges="", **{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrec.errors import InputError, JaxrecWarning, TooLargeError
+from jaxrec.model.labelled import InOrder
 from jaxrec.model.network import Network
 from jaxrec.parsing.formats.detection import read_graph
 from jaxrec.parsing.network_keys import NetworkKeys
@@ -40,7 +41,7 @@ class Reading:
             arrow=self.keys.arrow,
             normalize=self.keys.normalize,
             agents=ties.agents,
-            attributes=ties.attributes,
+            attributes=InOrder(ties.attributes),
         )
 
 

@@ -56,6 +56,14 @@ def test_topics_are_matched_by_name(g):
         assert_close(found, VIEWS)
     assert_close(problem.dynamics.coupling, GENERAL_COUPLING)
     assert_close(problem.replace(coupling=COUPLING.iloc[:, ::-1]).dynamics.coupling, GENERAL_COUPLING)
+    assert_close(
+        problem.replace(
+            coupling=pd.DataFrame(GENERAL_COUPLING[::-1, ::-1], ["war", "tax"])
+        ).dynamics.coupling,
+        GENERAL_COUPLING,
+    )
+    for same in (TURNED.add_suffix(" "), dict(TURNED.iterrows())):
+        assert_close(problem.replace(initial=same).initial, VIEWS)
     assert problem.cost.effort.tolist() == [[1, 2]]
     assert_close(problem.cost.deviation, VIEWS.abs())
     assert_close(jaxrec.simulate(problem, initial=TURNED).opinions[0], VIEWS)
@@ -87,6 +95,12 @@ def test_a_controller_knows_its_agents_and_topics(g):
         (lambda g: Network(g, attributes={0: 0.1, 1: 0.2, 2: 0.3}), r'as in \{"view": \{id: value'),
         (lambda g: Network(g, attributes={0: {"view": 0.1}}), "no agent's id"),
         (lambda g: Network(g, attributes=pd.DataFrame({"name": [2, 0, 1]})), "row numbers or 'name'"),
+        (lambda g: Network(g, attributes={"node": [2, 0, 1], "view": [0.3, 0.1, 0.2]}), "another order"),
+        (
+            lambda g: Network(g, attributes=pd.DataFrame({"who": [2.0, 0, 1], "view": 0})),
+            "row numbers or 'who'",
+        ),
+        (lambda g: Problem(g, beliefs=VIEWS, initial=TURNED.add_suffix("_0")), "Name them alike"),
         (lambda g: Problem(g, groups=["a", pd.NA, "b"]), "agent 1 has no value"),
         (lambda g: Problem(g, groups=pd.Series(["a", None, "b"], dtype="string")), "agent 1 has no value"),
         (lambda g: Problem(g, beliefs=np.ma.array([1, 2, 3], mask=[0, 0, 1])), "agent 2 has no value"),

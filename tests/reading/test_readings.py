@@ -58,6 +58,29 @@ def assert_ties(network, expected):
         ("a b 1999 / b c 2005", "a-b b-c"),
         ("a b friend / b c foe", "a-b b-c"),
         ("# source, target, year, weight / 0,1,1999,2 / 1,2,2005,3", "0-1:2 1-2:3"),
+        ("Our ties,,, / # source, target, year, weight / 0,1,1999,2", "0-1:2"),
+        (",101,102 / 1500000020,101,103 / 1500000040,102,103", "101-102 101-103 102-103"),
+        ("onset,tail,head / #DIV/0!,1,2 / 3,2,3", "1-2 2-3"),
+        (
+            '"","V1","V2","V3" / "1",1,2,3 / "2",1,3,1 / "3",2,3,2 / "4",3,4,1 / "5",2,4,2',
+            "1-2:3 1-3 2-3:2 3-4 2-4:2",
+        ),
+        ("# source -> target / 1 2 5 / 2 3 4 / 3 1 2 / 4 1 2", "1-2:5 2-3:4 3-1:2 4-1:2"),
+        ("# from i to j / 1 2 5 7 / 2 3 4 8", "1-2:5 2-3:4"),
+        ("s,t,weight,type / a,b,2,x / b,c,1,y", "a-b:2 b-c"),
+        ("v,w / 1,2 / 2,3", "1-2 2-3"),
+        ("p,q,from,to / a,b,2000,2005 / b,c,2001,2006 / c,a,2000,2003", "a-b b-c c-a"),
+        ("from,to,who,whom / 1,2,a,b / 2,3,b,c / 1,3,a,c", "1-2 2-3 1-3"),
+        ("1 2 20040415 / 2 3 20040416", "1-2 2-3"),
+        ("source,target,message_id / 1,2,0 / 2,3,1", "1-2 2-3"),
+        ("source,target,same_sex,same_class / 1,2,0,0 / 2,3,1,0 / 3,4,0,1", "1-2 2-3 3-4"),
+        ("id,q1,q2,q3,friend1,friend2 / 1,1,1,2,2,3 / 2,3,1,3,1,3 / 3,2,2,1,1,", "1>2 1>3 2>1 2>3 3>1"),
+        ("wave,id,friend1,friend2 / 1,a,b,c / 1,b,a, / 1,c,, / 2,a,b, / 2,b,c, / 2,c,,", "a>b a>c b>a b>c"),
+        (
+            '{"nodes": [{"key": 1}, {"key": 2}], '
+            '"edges": [{"from": 1, "to": 2, "attributes": {"weight": 3}}]}',
+            "1-2:3",
+        ),
         ("# made in May / # time u v / 1 2 3 / 2 3 4", "2-3 3-4"),
         ("# src dst rating time / 1 2 5 7 / 2 3 4 8", "1-2:5 2-3:4"),
         ("id,name1,name2 / oak,elm,ash / elm,oak,fir / ash,fir,yew / fir,oak,elm / yew,oak,ash", TREES),
@@ -125,6 +148,27 @@ def test_the_one_reading_that_accounts_for_a_table(read, text, expected):
             {"no_tie": [9, 10]},
             "0>1 1>2 2>3 4",
         ),
+        ("ego,alter / 1,2 / 3,NA", 'network.no_tie = ["NA"]', {"no_tie": "NA"}, "1-2 3"),
+        (
+            "ego,alter,friend / 1,2,x / 1,3, / 2,3,x",
+            'network.weight = "friend"',
+            {"weight": "friend"},
+            "1-2 2-3",
+        ),
+        ("ego,alter,relation / 1,2,kin / 1,3,none", 'network.relation = "kin"', {"relation": "kin"}, "1-2 3"),
+        (
+            "1 2 0 / 2 3 2797 / 3 4 3304 / 1 3 4523 / 2 4 7926",
+            "network.weight = false",
+            {"weight": False},
+            "1-2 2-3 3-4 1-3 2-4",
+        ),
+        (
+            "id,like1,like2,hate1,hate2 / a,b,c,, / b,a,,c, / c,,,a,b",
+            'network.relation = "like"',
+            {"relation": "hate"},
+            "b>c c>a c>b",
+        ),
+        ("dl n=2 / data: / 0 1 / 1E+38 0", 'network.no_tie = ["NA"]', {"no_tie": "NA"}, "1>2"),
         ("id,friend1,friend2 / 1,2,0 / 2,3,1 / 3,0,0", "network.no_tie = [0]", {"no_tie": 0}, "1>2 2>3 2>1"),
         (
             "dl n=2 nm=2 / matrix labels: likes asks / data: / 0 1 0 0 / 0 0 1 0",
@@ -138,6 +182,22 @@ def test_where_two_readings_fit_the_question_has_the_answer(read, text, answer, 
     with pytest.raises(InputError, match=re.escape(answer)):
         read(text)
     assert_ties(read(text, **keys)[0], expected)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame(np.random.default_rng(0).integers(1, 6, (30, 3)))
+        .add_prefix("drinks")
+        .rename_axis("id")
+        .to_csv(),
+        "id,sex,age,class,score / 1,1,14,2,7 / 2,2,15,2,8 / 3,1,14,3,6 / 4,2,13,3,9 / 5,1,15,2,5",
+        "0,1,2,3,4,5,6,7,8,9,10,11 / 1,2,3,4,5,6,7,8,9,10,11,12",
+    ],
+)
+def test_a_table_of_something_else_is_refused(read, table):
+    with pytest.raises(InputError, match=r"network\.(columns|format)"):
+        read(table)
 
 
 def test_a_first_line_that_may_be_the_counts(read):

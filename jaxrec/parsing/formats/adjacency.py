@@ -14,7 +14,7 @@ from jaxrec.parsing.tables.cells import MISSING, TOTALS, TRUTH, counts_rows, is_
 from jaxrec.parsing.tables.rows import Rows
 
 # A table with more columns than this is taken for a matrix if it could be one.
-_WIDEST_EDGE_LIST = 4
+_WIDEST_EDGE_LIST, _WIDEST_TABLE = 4, 12
 _SAMPLE = 50
 
 
@@ -56,7 +56,19 @@ def is_adjacency(rows: Rows) -> bool:
     if width > _WIDEST_EDGE_LIST:
         body = [text for column in rows.columns[1:] for text in column[1:_SAMPLE]]
         zeros = sum(bool(text) and not text.strip("0.,") for text in body)
-        return _share_of_numbers(body) > 0.9 and (square is not None or zeros > len(body) / 4)
+        if _share_of_numbers(body) <= 0.9 or (square is None and zeros <= len(body) / 4):
+            return False
+        # Five agents with five columns of data make a square too.
+        if (
+            square
+            and square.header
+            and not square.labels
+            and width <= _WIDEST_TABLE
+            and zeros <= len(body) / 4
+        ):
+            matrix = square.matrix()
+            return bool(_looks_like_matrix(matrix) or (matrix[:, :2] % 1).any() or _ask(rows))
+        return True
     if square is None or _share_of_numbers([text for column in square.cells.columns for text in column]) < 1:
         return False
     matrix = square.matrix()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrec.parsing.formats.edge_data import listed, refuse_unused
+from jaxrec.parsing.formats.edge_data import choose, listed, refuse_unused
 from jaxrec.parsing.formats.headers import named_ends, numbered_series
 from jaxrec.parsing.graph import Graph, graph_of_ends, with_whole_ids
 from jaxrec.parsing.source import Source
@@ -21,7 +21,7 @@ _KNOWN = 0.7
 _SAMPLE = 2000
 _CODE = re.compile(r"0|-[0-9]+|9{2,4}")
 _SEPARATOR = re.compile(r"\s*[;,|]\s*")
-_NOMINATING = re.compile("friend|nom|name|alter|choice|peer|neighbo|partner")
+_NOMINATING = re.compile("friend|^nom(?:in|$)|^name$|alter|peer|neighbo|partner|^choice$")
 _OF_EDGES = re.compile("node|vertex|^id$")
 
 
@@ -41,18 +41,31 @@ class _Lists(NamedTuple):
 
 def adjacency_list(source: Source, table: Records, stated: bool) -> Graph | None:
     """None unless the table is one, or is stated to be. Raises if it could also be an edge list."""
-    if not stated and _has_repeated_agents(table):
+    nominating = any(map(_NOMINATING.search, numbered_series(table.rows[0], ())))
+    if not (stated or nominating) and _has_repeated_agents(table):
         return None
     lists = _split(source, table)
     series = numbered_series(lists.header or (), chain.from_iterable(lists.rows[:50]))
-    if lists.header and not stated and named_ends(lists.header) and not series[1]:
+    if lists.header and not stated and named_ends(lists.header) and not series:
         return None
-    found = _by_series(lists, series[1]) or (lists if stated and not lists.header else _by_content(lists))
-    if not stated and (
-        found is None or not _is_meant(source, found, series[0] if found.named == series[1] else "")
-    ):
-        return None
-    return _graph(source, found or lists)
+    runs = {stem: found for stem, columns in series.items() if (found := _by_series(lists, stem, columns))}
+    if runs := {stem: found for stem, found in runs.items() if stated or _fits(found, stem)}:
+        stem = choose(source, "relation", {stem: f"{len(series[stem])} columns" for stem in runs})
+        found = runs[stem]
+    else:
+        stem, found = (
+            "",
+            (lists if stated and not lists.header else _by_content(lists)) or (lists if stated else None),
+        )
+        if found is None or not (stated or (_fits(found, stem) and not any(map(_OF_EDGES.search, series)))):
+            return None
+        refuse_unused(source, "relation", "only one")
+    if not (stated or _is_certain(found, stem)):
+        raise source.error(
+            "each row could be an agent and those whom it names, or one edge with further data. Say which: "
+            'network.format = "adjacency-list" or "edge-list".'
+        )
+    return _graph(source, found)
 
 
 def _has_repeated_agents(table: Records) -> bool:
@@ -68,32 +81,28 @@ def _split(source: Source, table: Records) -> _Lists:
     if all(row[0].endswith(":") for row in rows):
         rows = [(row[0][:-1], *(cell.rstrip(",") for cell in row[1:])) for row in rows]
     first, below = [cell for cell in rows[0] if cell], set(chain.from_iterable(rows[1:]))
-    has_header = (
-        len(rows) > 1 and len(first) > 1 and not any(is_number(cell) or cell in below for cell in first)
-    )
-    has_header = (
-        has_header or source.frame is not None or table.commented
-        if source.keys.header is None
-        else source.keys.header
-    )
-    header, rows, lines = rows[0] if has_header else None, rows[has_header:], table.lines[has_header:]
-    if all(len(row) == 2 for row in rows):
-        # A survey tool puts all the names into one cell.
-        agents = {row[0] for row in rows}
-        parts = [[part.strip("'\"") for part in _SEPARATOR.split(row[1].strip("[]"))] for row in rows]
-        several = [
-            part
-            for row, own in zip(rows, parts, strict=True)
-            if len(own) > 1 and row[1] not in agents
-            for part in own
-        ]
-        if several and _share_known(several, agents) >= _KNOWN:
-            rows, header = (
-                [(row[0], *own, "") for row, own in zip(rows, parts, strict=True)],
-                header and (*header, ""),
-            )
-            return _Lists(header, rows, lines, 0, list(range(1, max(map(len, rows)))))
-    return _Lists(header, rows, lines)
+    has_header = source.keys.header
+    if has_header is None:
+        unlike = (
+            len(rows) > 1 and len(first) > 1 and not any(is_number(cell) or cell in below for cell in first)
+        )
+        has_header = unlike or source.frame is not None or table.commented
+    lists = _Lists(rows[0] if has_header else None, rows[has_header:], table.lines[has_header:])
+    return _with_cells_split(lists) if all(len(row) == 2 for row in lists.rows) else lists
+
+
+def _with_cells_split(lists: _Lists) -> _Lists:
+    """A survey tool may put all the names into one cell."""
+    agents = {row[0] for row in lists.rows}
+    rows = [
+        (agent, cell)
+        if cell in agents
+        else (agent, *(part.strip("'\"") for part in _SEPARATOR.split(cell.strip("[]"))))
+        for agent, cell in lists.rows
+    ]
+    if _share_known((entry for row in rows if len(row) > 2 for entry in row[1:]), agents) < _KNOWN:
+        return lists
+    return lists._replace(rows=rows, named=list(range(1, max(map(len, rows)))))
 
 
 def _column(lists: _Lists, column: int) -> list[str]:
@@ -115,18 +124,21 @@ def _share_known(entries: Iterable[str], agents: set[str]) -> float:
     return sum(entry in agents or entry.removesuffix(".0") in agents for entry in named) / max(len(named), 1)
 
 
-def _by_series(lists: _Lists, series: list[int]) -> _Lists | None:
+def _by_series(lists: _Lists, stem: str, series: list[int]) -> _Lists | None:
     """Headings such as `friend1, friend2` hold the nominations, if another column holds those people."""
     entries = [entry for column in series for entry in _column(lists, column)]
-    shares = {
-        column: _share_known(entries, agents)
-        for column in range(min(len(lists.header or ()), 20) if series else 0)
-        if column not in series and (agents := _agents(lists, column))
-    }
-    best = max(
-        shares, key=lambda column: (shares[column], not counts_rows(_column(lists, column))), default=None
-    )
-    return None if best is None or shares[best] < _KNOWN / 2 else lists._replace(agent=best, named=series)
+    shares = {}
+    for column in (column for column in range(min(len(lists.header or ()), 20)) if column not in series):
+        own = _column(lists, column)
+        # A survey may have several waves.
+        if _agents(lists, column) or (_NOMINATING.search(stem) and len(own) == len(lists.rows)):
+            own_names = sum(
+                agent in (row[at] for at in series if at < len(row))
+                for agent, row in zip(own, lists.rows, strict=True)
+            )
+            shares[column] = _share_known(entries, set(own)), -own_names, not counts_rows(own), len(set(own))
+    best = max(shares, key=shares.__getitem__, default=None)
+    return None if best is None or shares[best][0] < _KNOWN / 2 else lists._replace(agent=best, named=series)
 
 
 def _by_content(lists: _Lists) -> _Lists | None:
@@ -151,32 +163,31 @@ def _is_ragged(lists: _Lists) -> bool:
     return len(set(map(len, lists.rows))) > 1
 
 
-def _is_meant(source: Source, lists: _Lists, stem: str) -> bool:
-    """Names with rows of their own are nominations. Numbers can also be weights, or row numbers."""
-    agents = _column(lists, lists.agent)
-    if not any(map(is_number, agents)) or (stem and (_NOMINATING.search(stem) or len(lists.named or ()) > 2)):
+def _is_certain(lists: _Lists, stem: str) -> bool:
+    """Names with rows of their own are nominations. Numbers can also be weights, answers or row numbers."""
+    if not any(map(is_number, _column(lists, lists.agent))) or _NOMINATING.search(stem):
         return True
-    if _OF_EDGES.search(stem):
-        return False
-    known = set(agents)
+    widths = set(map(len, lists.rows))
+    return len(widths) > 1 and (max(widths) > 3 or min(widths) == 1)
+
+
+def _fits(lists: _Lists, stem: str) -> bool:
+    """Whether nobody names themselves or another twice, and many are named."""
+    if _is_certain(lists, stem):
+        return True
+    known = set(agents := _column(lists, lists.agent))
     rows = [
         [agent, *(entry for entry in lists.entries(row) if entry in known)]
         for agent, row in zip(agents, lists.rows, strict=True)
     ]
-    widths = set(map(len, rows))
-    if _is_ragged(lists) and (max(widths) > 3 or min(map(len, lists.rows)) == 1):
-        return True
-    second = {row[2] for row in rows if len(row) > 2}
-    if any(len(set(row)) < len(row) for row in rows) or (len(second) < 3 and not _is_ragged(lists)):
+    if _OF_EDGES.search(stem) or any(len(set(row)) < len(row) for row in rows):
         return False
-    raise source.error(
-        "each row could be an agent and those whom it names, or one edge with further data. Say which: "
-        'network.format = "adjacency-list" or "edge-list".'
-    )
+    varied = _is_ragged(lists) or len({row[2] for row in rows if len(row) > 2}) > 2
+    return varied and len({entry for row in rows for entry in row[1:]}) > len(known) / 2
 
 
 def _graph(source: Source, lists: _Lists) -> Graph:
-    for key, lack in (("weight", "no weights"), ("relation", "only one"), ("columns", "no columns of ends")):
+    for key, lack in (("weight", "no weights"), ("columns", "no columns of ends")):
         refuse_unused(source, key, lack)
     agents = [row[lists.agent] if lists.agent < len(row) else "" for row in lists.rows]
     if not agents:
@@ -193,9 +204,11 @@ def _graph(source: Source, lists: _Lists) -> Graph:
         source, [tie[0] for tie in ties], [tie[1] for tie in ties], np.ones(len(ties)), agents
     )
     graph = with_whole_ids(dataclasses.replace(graph, lines=np.array([tie[2] for tie in ties], int)))
+    joined = [
+        name for column, name in enumerate(lists.header or ()) if name and column in (lists.named or ())
+    ]
     source.note(
-        "read each row as an agent and those whom it names."
-        + " The first row is a header." * bool(lists.header)
+        "read each row as an agent and those whom it names" + f", in {listed(joined)}" * bool(joined) + "."
     )
     if unlisted := len(graph.ids) - len(known):
         source.note(f"kept the agents that are named but have no row ({unlisted:,}).")

@@ -22,6 +22,7 @@ _KEYWORD = re.compile(
     r"|(?:(?P<side>row|col|column|matrix|level)[ \t]+)?labels\s*(?P<how>embedded\s*:?|:))",
     re.IGNORECASE,
 )
+_MISSING = re.compile(r"1(?:\.0*)?[eE]\+?0*38")  # as UCINET stores one
 _SHORT = {"fm": "fullmatrix", "uh": "upperhalf", "lh": "lowerhalf", "el1": "edgelist1", "el2": "edgelist2"}
 _SHORT |= {"nl1": "nodelist1", "nl2": "nodelist2", "edgelist": "edgelist1", "nodelist": "nodelist1"}
 _MATRICES = ("fullmatrix", "upperhalf", "lowerhalf")
@@ -119,7 +120,15 @@ def _header(text: str) -> dict[str, list[str]]:
         if found["how"]:
             side = {"col": "column", "level": "matrix"}.get(side := (found["side"] or "").lower(), side)
             name = f"{side} {'labels' if found['how'] == ':' else 'embedded'}".strip()
-        header[name] = _fields(text[found.end() : following.start() if following else None])
+        header[name] = _fields(words := text[found.end() : following.start() if following else None])
+        # Names with spaces may stand one to a line.
+        lines = [line.strip(' \t,"') for line in words.split("\n") if line.strip()]
+        if (
+            found["how"] == ":"
+            and name != "matrix labels"
+            and [str(len(lines))] == header.get("n" + name[0], header.get("n"))
+        ):
+            header[name] = lines
     return header
 
 
@@ -214,6 +223,7 @@ def _listed(source: Source, lines: list[Line], rows: _Side, columns: _Side, layo
 
 def _graph(source: Source, entries: list[Entry], rows: _Side, columns: _Side, layout: str) -> Graph:
     a, b, texts, lines = (list(column) for column in zip(*entries, strict=True)) if entries else [[]] * 4
+    texts = ["NA" if _MISSING.fullmatch(text) else text for text in texts]
     weights, ends = Rows(source, [texts], lines, " ").weights(0), np.array([a, b], np.int64)
     if rows is not columns:
         ids = [*rows.ids(), *columns.ids()]

@@ -1,12 +1,20 @@
 """Choosing among what a file says of its edges: which column is the weight, and which relation is meant."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import TIMES, are_unix_times, are_years, is_date, is_number, plain_name
+from jaxrec.parsing.tables.cells import (
+    TIMES,
+    are_calendar_numbers,
+    are_unix_times,
+    is_date,
+    is_number,
+    plain_name,
+)
 
 WEIGHTS = ("weight", "weights", "edgeweight", "w", "value", "strength")
 RELATIONS = ("relation", "layer", "kind")
@@ -23,6 +31,8 @@ _NOT_WEIGHTS = (
     "index",
     "unnamed0",
 )
+_LABELLING = re.compile(r"(?:[\W_](?i:id|type|code)|[a-z](?:Id|ID|Type))$")
+_NO_RELATION = ("none", "no", "no tie")
 _LISTED = 12
 
 
@@ -61,7 +71,8 @@ def possible_weights(columns: Mapping[str, Sequence[str]]) -> list[str]:
         name
         for name, column in columns.items()
         if any(map(is_number, column[:1000])) and plain_name(name) not in _NOT_WEIGHTS
-        if not (are_unix_times(column) or are_years(column) or is_date(column[0]))
+        if not _LABELLING.search(name)
+        if not (are_unix_times(column) or are_calendar_numbers(column) or is_date(column[0]))
     ]
 
 
@@ -77,7 +88,7 @@ def relation_rows(source: Source, columns: Mapping[str, Sequence[str]]) -> np.nd
         refuse_unused(source, "relation", "no column called relation, layer or kind")
         return None
     counts = Counter(column)
-    if source.keys.relation is None:
+    if source.keys.relation is None and not any(name.lower() in _NO_RELATION for name in counts):
         if len(counts) > 1:
             source.note(f"joined the relations {listed(counts)}. To keep one, name it in network.relation.")
         return None

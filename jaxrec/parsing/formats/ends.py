@@ -15,9 +15,11 @@ from jaxrec.errors import InputError
 from jaxrec.parsing.formats.edge_data import WEIGHTS, listed
 from jaxrec.parsing.formats.headers import is_row_number_heading, named_ends
 from jaxrec.parsing.tables.cells import (
+    MISSING,
+    SPREADSHEET_ERROR,
     TIMES,
+    are_calendar_numbers,
     are_unix_times,
-    are_years,
     counts_rows,
     is_date,
     is_number,
@@ -47,14 +49,21 @@ class Column:
         return set(self.texts)
 
     @cached_property
+    def sample(self) -> Sequence[str]:
+        """The first cells that are not missing, if there are any."""
+        top = self.texts[:_SAMPLE]
+        return [
+            text for text in top if text.lower() not in MISSING and not SPREADSHEET_ERROR.match(text)
+        ] or top
+
+    @cached_property
     def share_of_numbers(self) -> float:
-        return sum(map(is_number, self.texts[:_SAMPLE])) / len(self.texts[:_SAMPLE])
+        return sum(map(is_number, self.sample)) / len(self.sample)
 
     @cached_property
     def is_clock(self) -> bool:
         """Whether it holds dates, or seconds or milliseconds since 1970."""
-        sample = self.texts[:_SAMPLE]
-        if all(map(is_date, sample)):
+        if all(map(is_date, sample := self.sample)):
             return True
         return are_unix_times(sample) and all(
             1e8 < (time := float(text[:30])) < 2.2e9 or 1e11 < time < 2.2e12 for text in sample
@@ -71,7 +80,7 @@ class Column:
     @property
     def is_time(self) -> bool:
         regular = len(self.values) > 2 and self.step >= 10
-        return self.is_clock or are_years(self.texts) or regular
+        return self.is_clock or are_calendar_numbers(self.texts) or regular
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +111,19 @@ class _Pair:
         return abs(self.first.share_of_numbers - self.second.share_of_numbers) == 1 and not self.shared
 
     @property
+    def never_falls(self) -> bool:
+        """Whether both hold numbers and the second is never the less, as with a start and an end."""
+        ends = zip(self.first.texts, self.second.texts, strict=True)
+        return self.first.share_of_numbers == 1 and all((len(a), a) <= (len(b), b) for a, b in ends)
+
+    @cached_property
+    def repeats(self) -> float:
+        return 1 - len(set(zip(self.first.texts, self.second.texts, strict=True))) / len(self.first.texts)
+
+    @property
     def is_simple(self) -> bool:
         """Whether, as edges, it has no self-loop and few repeats."""
-        return not self.loops and len(set(zip(self.first.texts, self.second.texts, strict=True))) > 0.9 * len(
-            self.first.texts
-        )
+        return not self.loops and self.repeats < 0.1
 
 
 def find_ends(body: Rows, header: Sequence[str] | None) -> tuple[int, int]:
@@ -116,13 +133,12 @@ def find_ends(body: Rows, header: Sequence[str] | None) -> tuple[int, int]:
     ]
     if body.source.keys.columns is not None:
         return _stated(body, columns)
-    named = named_ends(header) if header else None
-    if named and not all(map(is_date, body.columns[named[0]][:_SAMPLE])):
-        return named
-    candidates = _candidates(body, columns)
-    usual, *others = (_Pair(*pair) for pair in combinations(candidates, 2))
+    if header and (named := named_ends(header)):
+        return _confirmed(body, columns, _Pair(*(columns[place] for place in named))).places
+    usual, *others = (_Pair(*pair) for pair in combinations(_candidates(body, columns), 2))
     chosen = _weighed(body, usual, others)
     _check(body, chosen)
+    _check_comment(body, columns, chosen)
     if header:
         body.source.note(
             f"took the first row as a header, with edges from {chosen.first} to {chosen.second}."
@@ -132,6 +148,50 @@ def find_ends(body: Rows, header: Sequence[str] | None) -> tuple[int, int]:
             f"took the edges to run from {chosen.first} to {chosen.second}. For others, set network.columns."
         )
     return chosen.places
+
+
+def _confirmed(body: Rows, columns: list[Column], named: _Pair) -> _Pair:
+    """The columns that are named as ends, unless `from` and `to` say when a tie starts and stops."""
+    _check_comment(body, columns, named)
+    rest = [column for column in columns[:_MOST_CANDIDATES] if column.place not in named.places]
+    rest = [
+        column
+        for column in rest
+        if not is_row_number_heading(column.heading) and plain_name(column.heading) not in WEIGHTS
+    ]
+    timed = named.first.is_time and named.second.is_time
+    if len(rest) < 2 or not (timed or (plain_name(named.first.heading) == "from" and named.never_falls)):
+        return named
+    for pair in (_Pair(*pair) for pair in combinations(rest, 2)):
+        # Beside the ids there may stand their names.
+        renames = len(
+            {
+                *zip(named.first.texts, pair.first.texts, strict=True),
+                *zip(named.second.texts, pair.second.texts, strict=True),
+            }
+        ) == len(named.first.values | named.second.values)
+        if (
+            pair.loops <= _MOST_LOOPS
+            and (pair.shared >= _SHARED or is_date(named.first.texts[0]))
+            and not renames
+        ):
+            if not (timed or pair.is_text or len(body) >= _TELLING):
+                continue
+            if not timed:
+                raise _question(body, named, pair)
+            body.source.note(
+                f"took {named.first} and {named.second} for times, and edges to run from {pair.first} to "
+                f"{pair.second}."
+            )
+            return pair
+    return named
+
+
+def _check_comment(body: Rows, columns: list[Column], chosen: _Pair) -> None:
+    """A comment is believed over the first two columns only if the rows bear it out."""
+    first = _Pair(*columns[:2])
+    if body.commented and set(chosen.places) != {0, 1} and first.shared > chosen.shared and not first.loops:
+        raise _question(body, first, chosen)
 
 
 def _stated(body: Rows, columns: list[Column]) -> tuple[int, int]:
@@ -156,13 +216,17 @@ def _candidates(body: Rows, columns: list[Column]) -> list[Column]:
     """The first few columns that could hold ids."""
     reasons, columns = {}, columns[: 4 * _MOST_CANDIDATES]
     for column in columns:
-        name, sample = plain_name(column.heading), column.texts[:_SAMPLE]
+        name, sample = plain_name(column.heading), column.sample
         fractions = set(filter(_FRACTION.fullmatch, sample))
+        # Edges also run from s to t, and from v to w.
+        name = "" if column.share_of_numbers < 0.5 or (len(name) == 1 and column.place == 1) else name
         if name in TIMES or all(map(is_date, sample)):
             reasons[column] = "times"
         elif name in WEIGHTS or body.source.keys.weight in (column.place + 1, column.heading or 0.5):
             reasons[column] = "weights"
-        elif sample[0].startswith("{") or (len(columns) > 2 and sample.count("") > len(sample) / 2):
+        elif sample[0].startswith("{") or (
+            len(columns) > 2 and column.texts.count("") > len(column.texts) / 2
+        ):
             reasons[column] = "no ids"
         # Ids such as 0704.0001 stand in both columns.
         elif sum(text in fractions for text in sample) > len(sample) / 2 and (
@@ -209,12 +273,11 @@ def _fits_as_well(usual: _Pair, rival: _Pair, apart: bool) -> bool:
         return False
     if rival.first.place > usual.second.place and not rival.loops and rival.shared >= _CLEARLY_SHARED:
         # The first two could be when a tie starts and ends.
-        spells = usual.first.share_of_numbers == 1 and all(
-            (len(start), start) <= (len(end), end)
-            for start, end in zip(first.texts, usual.second.texts, strict=True)
-        )
-        return apart or spells or not usual.is_simple
+        return apart or usual.never_falls or not usual.is_simple
     if rows < _TELLING + 3 * (len(first.values) == 1):
+        return False
+    # A few agents may each list their ties, but in a few rounds the same agent acts again and again.
+    if rows >= 4 * max(len(first.values), _TELLING) and not usual.repeats and rival.first is usual.second:
         return False
     if apart or rival.loops or rival.shared < _CLEARLY_SHARED:
         return apart
@@ -229,6 +292,10 @@ def _check(body: Rows, ends: _Pair) -> None:
         raise _unclear(
             body, f"{first} and {second} hold only 0 and 1, as in a matrix, but the table is not square"
         )
+    if width > 2 and rows > _TELLING and ends.loops > 0.1 and ends.repeats > 0.25:
+        raise _unclear(body, f"{first} and {second} repeat a few values, as answers do and ties do not")
+    if rows in (2, 3) and width > 10 and not first.heading:
+        raise _unclear(body, f"it has {rows} long rows, so its edges seem to run down and must be transposed")
     if ends.shared or rows < 3:
         return
     if first.is_clock != second.is_clock:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from jaxrec.parsing.tables.cells import counts_rows, is_date, is_number, plain_name
+from jaxrec.parsing.tables.cells import TIMES, counts_rows, is_date, is_number, plain_name
 from jaxrec.parsing.tables.rows import Rows
 
 _END_NAMES = (
@@ -11,11 +11,13 @@ _END_NAMES = (
     *(("src", "tgt"), ("src", "trg"), ("ego", "alter"), ("follower", "followed"), ("follower", "followee")),
     *(("sender", "receiver"), ("sender", "recipient"), ("origin", "destination")),
     *(("caller", "callee"), ("nominator", "nominee"), ("respondent", "nominee"), ("tail", "head")),
+    *(("citing", "cited"), ("retweeter", "retweeted"), ("sender", "target")),
 )
 _NOUN = "(?:node|vertex|user|agent|person|actor|character|id|name)"
 _AROUND = re.compile(rf"^{_NOUN}+(?=.)|(?<=.){_NOUN}+$")
-_NUMBERED_END = re.compile(rf"{_NOUN}+([0-3abc])")
+_NUMBERED_END = re.compile(rf"{_NOUN}+([0-3abc]){_NOUN}?")
 _NUMBERED = re.compile(r"(\D+?)0?([0-9]{1,6})")
+_HEADING = re.compile(r'"?[^\W\d][\w .()-]*"?')
 _USUAL_STEMS = ("v", "x", "var", "col", "column", "friend", "name", "alter", "choice")
 _ROW_NUMBERS = ("", "index", "row", "no", "nr", "n", "unnamed0", "id", "edge", "edgeid", "rownumber", "rowno")
 
@@ -51,22 +53,32 @@ def names_its_ends(rows: Rows) -> bool:
     )
 
 
-def numbered_series(first: Sequence[str], below: Iterable[str]) -> tuple[str, list[int]]:
-    """The stem and the columns of the longest run of headings such as `V1, V2`, unless ids look like that."""
+def numbered_series(first: Sequence[str], below: Iterable[str]) -> dict[str, list[int]]:
+    """The columns of each run of headings such as `V1, V2`, by their stem, unless ids look like that."""
     runs: dict[str, dict[int, int]] = {}
     for column, name in enumerate(first):
         if found := _NUMBERED.fullmatch(plain_name(name)):
             runs.setdefault(found[1], {})[int(found[2])] = column
-    stem, run = max(runs.items(), key=lambda item: len(item[1]), default=("", {}))
-    if len(run) < 2 or min(run) > 1 or max(run) - min(run) >= len(run):
-        return "", []
-    stems = {found[1] for text in below if (found := _NUMBERED.fullmatch(plain_name(text)))}
+    runs = {
+        stem: run for stem, run in runs.items() if len(run) > 1 >= min(run) and max(run) - min(run) < len(run)
+    }
+    stems = {found[1] for text in (below if runs else ()) if (found := _NUMBERED.fullmatch(plain_name(text)))}
     # Ids such as a1, a2, b1, b2 have many stems.
-    return (
-        ("", [])
-        if stem in stems or (len(stems) > 1 and stem not in _USUAL_STEMS)
-        else (stem, list(run.values()))
-    )
+    return {
+        stem: list(run.values())
+        for stem, run in runs.items()
+        if stem not in stems
+        and (len(stems) < 2 or stem in _USUAL_STEMS or not _NUMBERED.fullmatch(plain_name(first[0])))
+    }
+
+
+def is_commented_header(fields: Sequence[str]) -> bool:
+    """Whether a comment lists the columns, as `# time u v` does, and is no sentence about them."""
+    if len(fields) < 2 or not all(map(_HEADING.fullmatch, fields)):
+        return False
+    if ends := named_ends(fields):
+        return abs(ends[0] - ends[1]) == 1
+    return len(fields) > 2 and any(plain_name(name) in (*TIMES, "weight") for name in (fields[0], fields[-1]))
 
 
 def has_header(rows: Rows) -> bool:
@@ -80,12 +92,13 @@ def has_header(rows: Rows) -> bool:
         or any(isinstance(name, str) and name in first for name in wanted)
     ):
         return True
-    if names_its_ends(rows) or (len(first) > 2 and first[0] in ("", "#")):
-        return True
-    if (
-        len(rows) > 1
-        and numbered_series(first, (text for column in rows.columns for text in column[1:50]))[1]
+    unnamed_corner = len(first) > 2 and first[0] in ("", "#")
+    if names_its_ends(rows) or (
+        unnamed_corner and (counts_rows(first[1:]) or not any(map(is_number, first)))
     ):
+        return True
+    series = numbered_series(first, (text for column in rows.columns for text in column[1:50]))
+    if any(len(columns) > 2 or len(rows) > 1 for columns in series.values()):
         return True
     above_numbers = [
         len(rows) > 1 and bool(name) and not _is_value(name) and all(map(_is_value, column[1:1000]))

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxrec.errors import InputError
-from jaxrec.parsing.formats.edge_list import find_roles, network_records
+from jaxrec.parsing.formats.edge_list import network_records
+from jaxrec.parsing.formats.roles import find_roles
 from jaxrec.parsing.graph import Graph
 from jaxrec.parsing.limits import EDGE_BYTES, check_agents, check_memory
 from jaxrec.parsing.source import Source
@@ -64,7 +65,7 @@ def long_numeric_list(source: Source) -> Graph | None:
         targets,
         weights,
         lines,
-        False if roles.contacts else None,
+        None if roles.classes is None else False,
     )
 
 

@@ -10,6 +10,8 @@ from jaxrec.parsing.limits import FIELD_BYTES
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import cell_text
 
+_IDS, _ENDS = ("id", "key", "node"), {"source": "from", "target": "to"}
+
 
 def read_node_link(source: Source) -> Graph:
     source.check_pieces(",{[", 3 * FIELD_BYTES)
@@ -35,7 +37,7 @@ def read_node_link(source: Source) -> Graph:
             source,
             [Node(agent, _data(node, "id"), 0) for agent, node in zip(ids, nodes, strict=True)],
             [
-                Edge(*pair, bool(directed), _data(link, "source", "target", "key"), 0)
+                Edge(*pair, bool(directed), _data(link, *_ENDS, *_ENDS.values(), "key"), 0)
                 for pair, link in zip(ends, links, strict=True)
             ],
             bool(directed),
@@ -45,23 +47,32 @@ def read_node_link(source: Source) -> Graph:
 
 def _ids(nodes: list[dict]) -> list[str]:
     """Nodes without ids go by their names if each has its own, and else by their places."""
-    if any("id" in node for node in nodes):
-        return [_text(node.get("id")) for node in nodes]
+    for key in _IDS:
+        if any(key in node for node in nodes):
+            return [_text(node.get(key)) for node in nodes]
     names = [_text(node.get("name")) for node in nodes]
     return names if all(names) and len(set(names)) == len(names) else list(map(str, range(len(nodes))))
 
 
 def _ends(source: Source, links: list[dict], ids: list[str]) -> list[tuple[str, str]]:
-    ends = [link.get(end) for link in links for end in ("source", "target")]
+    ends = [link.get(end, link.get(other)) for link in links for end, other in _ENDS.items()]
+    # D3 puts the nodes themselves there, once it has drawn them.
+    ends = [end.get("id", end.get("index")) if isinstance(end, dict) else end for end in ends]
     texts = list(map(_text, ends))
-    if not set(texts) <= set(ids) and all(type(end) is int and 0 <= end < len(ids) for end in ends):
+    if set(texts).isdisjoint(ids) and all(type(end) is int and 0 <= end < len(ids) for end in ends):
         source.note("its edges give their ends by place among the nodes, counting from 0.")
         texts = [ids[end] for end in ends]  # type: ignore[index]
     return list(zip(texts[::2], texts[1::2], strict=True))
 
 
 def _data(entry: dict, *left_out: str) -> dict[str, str]:
-    return {name: _text(value) for name, value in entry.items() if name not in left_out}
+    inner = entry.get("attributes")
+    values = entry | inner if isinstance(inner, dict) else entry
+    return {
+        name: _text(value)
+        for name, value in values.items()
+        if name not in left_out and not isinstance(value, dict)
+    }
 
 
 def _text(value: Any) -> str:

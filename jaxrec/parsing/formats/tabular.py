@@ -9,8 +9,9 @@ from jaxrec.errors import InputError
 from jaxrec.parsing.formats.adjacency import is_adjacency, read_adjacency, with_truth_as_numbers
 from jaxrec.parsing.formats.adjacency_list import adjacency_list
 from jaxrec.parsing.formats.edge_data import refuse_unused
-from jaxrec.parsing.formats.edge_list import edge_graph, find_roles, network_records
+from jaxrec.parsing.formats.edge_list import edge_graph, network_records
 from jaxrec.parsing.formats.long_list import long_numeric_list
+from jaxrec.parsing.formats.roles import find_roles
 from jaxrec.parsing.graph import Graph, graph_of_ends, numbered
 from jaxrec.parsing.limits import check_agents
 from jaxrec.parsing.source import Source
@@ -90,9 +91,10 @@ def _note_counts(graph: Graph) -> None:
             [graph.ids[graph.sources[0]], graph.ids[graph.targets[0]], f"{graph.weights[0]:.0f}"],
             len(graph.sources) - 1,
         )
-        if first[0].isascii() and first[0].isdecimal() and len(first[0]) < 20 and str(edges) in first[1:]:
+        counts = {str(edges), str(2 * edges), f"{edges / 2:g}"}
+        if first[0].isascii() and first[0].isdecimal() and len(first[0]) < 20 and counts & {*first[1:]}:
             agents = len(np.unique([graph.sources[1:], graph.targets[1:]]))
-            if agents <= int(first[0]) and (first[1] == str(edges) or first[0] == first[1]):
+            if agents <= int(first[0]) and (first[1] in counts or first[0] == first[1]):
                 graph.source.note(
                     f"line {graph.lines[0]} may give the counts of agents and edges, but was read as "
                     "an edge. To skip it, set network.header = true."

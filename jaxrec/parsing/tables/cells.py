@@ -9,10 +9,12 @@ from typing import Any
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", ".", "?"})
 TIMES = (
     *("time", "t", "ts", "timestamp", "date", "datetime", "day", "week", "month", "year", "wave", "round"),
-    *("step", "onset", "terminus", "when", "createdat"),
+    *("step", "onset", "terminus", "when", "createdat", "timestep", "period", "season"),
 )
 ID_NAMES = ("id", "nodeid", "agentid", "userid", "vertexid", "node", "agent", "vertex", "user")
 TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+# In a column of weights, though not where they could be ids.
+MARKS = TRUTH | {"x": "1", "y": "1", "n": "0"}
 TOTALS = ("total", "totals", "sum", "grandtotal", "mean", "average")
 
 SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!)")
@@ -24,6 +26,7 @@ _DATE = re.compile(
     r"|[0-9]{1,2}/[0-9]{1,2}/[0-9]{2}|(?:19|20)[0-9]{2}-[01][0-9]|[0-9]{1,2}:[0-9]{2}(?::[0-9.]+)?"
     r"|[0-9]{1,2}[ -][A-Z][a-z]{2,8}[ -][0-9]{2,4}|[A-Z][a-z]{2,8} [0-9]{1,2},? [0-9]{4})(?:[ T].{0,30})?"
 )
+_CALENDAR = re.compile(r"(?:19|20)[0-9]{2}(?:(?:0[1-9]|1[0-2])[0-3][0-9])?")
 _UNIX_TIME = re.compile(r"[0-9]{9,}|[0-9]{9,10}\.[0-9]*")
 _ZERO_LED = re.compile(r"0[0-9]+")
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}(?:['’ \xa0\u202f][0-9]{3})+(?:[.,][0-9]*)?")
@@ -113,10 +116,9 @@ def is_date(text: str) -> bool:
     return bool(_DATE.fullmatch(text))
 
 
-def are_years(texts: Sequence[str]) -> bool:
-    return len(texts) > 1 and all(
-        len(text) == 4 and "1900" <= text <= "2099" and text.isdecimal() for text in texts
-    )
+def are_calendar_numbers(texts: Sequence[str]) -> bool:
+    """Whether they are years, or dates such as 20040415."""
+    return len(texts) > 1 and all(map(_CALENDAR.fullmatch, texts))
 
 
 def alike(labels: Iterable[Any]) -> tuple[str, str] | None:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxrec.errors import InputError
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import (
+    MARKS,
     MISSING,
-    TRUTH,
     as_column,
     cell_text,
     counts_rows,
@@ -87,8 +87,10 @@ class Rows:
         """Like `numbers`, with 0 for a word that `network.no_tie` lists, and 1 and 0 for yes and no."""
         texts, absent = self.columns[column], no_tie_words(self.source)
         distinct = set(texts)
+        # Where ties are marked, a blank is none.
+        blank = 0.0 if blank is None and any(text.lower() in MARKS for text in distinct) else blank
         meanings = {
-            text: "0" if text.lower() in absent else TRUTH.get(text.lower(), text) for text in distinct
+            text: "0" if text.lower() in absent else MARKS.get(text.lower(), text) for text in distinct
         }
         meant = [meanings[text] for text in texts] if set(meanings.values()) != distinct else texts
         unknown = {text for text in meanings.values() if text.lower() in MISSING and (text or blank is None)}
