@@ -22,6 +22,7 @@ from experiments.timing import format_seconds, print_environment, print_table
 ROOT = Path(__file__).parents[1]
 EXAMPLE = """
 import networkx as nx
+import numpy as np
 import jaxrec
 
 graph = nx.karate_club_graph()
@@ -31,7 +32,7 @@ design = jaxrec.synthesize(problem, method="dissipativity")
 cost = jaxrec.exact_cost(problem, design.controller)
 run = jaxrec.simulate(problem, design.controller)
 jaxrec.plot.trajectories(problem, run, communities="club").figure.savefig("opinions.png")
-print(design.bound, cost, (run.opinions[-1].__array__() ** 2).mean())
+print(design.bound, cost, np.mean(np.asarray(run.opinions)[-1] ** 2))
 """
 # The task, our seconds, the peer's, and the most that ours may be as a multiple of the peer's.
 Row = tuple[str, float, float, float]

@@ -18,7 +18,7 @@ import jaxrec
 from experiments.networks import data_file
 from experiments.timing import Timing, format_seconds, measure, print_environment, print_table
 
-COPIES, MOST_GROWTH = 10, 12
+COPIES, MOST_GROWTH, LEAST_SPEEDUP = 10, 12, 5
 
 
 def by_networkx(path: Path) -> int:
@@ -55,7 +55,11 @@ def main() -> None:
     print(f"Ten times the edges take {tenfold.median / single.median:.1f}× the time.")
     print_environment("networkx")
     right = ours.result == theirs.result == tenfold.result / COPIES
-    if not (right and ours.median < theirs.median and tenfold.median <= MOST_GROWTH * single.median):
+    if not (
+        right
+        and LEAST_SPEEDUP * ours.median <= theirs.median
+        and tenfold.median <= MOST_GROWTH * single.median
+    ):
         sys.exit("A target was missed.")
 
 

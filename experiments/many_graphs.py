@@ -1,4 +1,7 @@
-"""The parts of `bench_first_call` that run over random graphs of 34 agents. It prints two times."""
+"""The parts of `bench_first_call` that run over random graphs of 34 agents. It prints two times.
+
+Neither side's imports are timed.
+"""
 
 import json
 import statistics
@@ -11,7 +14,7 @@ import numpy as np
 import scipy.linalg
 from threadpoolctl import threadpool_limits
 
-import jaxrec
+from jaxrec import Network, Problem, sweep, synthesize
 
 AGENTS, LOOPED, SWEPT, STRIDE = 34, 30, 1000, 25
 BELIEFS = np.random.default_rng(0).uniform(-1, 1, (AGENTS, 3))
@@ -27,8 +30,8 @@ def loop() -> tuple[float, float]:
     ours, theirs = [], []
     for graph in graphs(LOOPED):
         start = time.perf_counter()
-        problem = jaxrec.Problem(jaxrec.Network(graph, normalize="rows"), beliefs=BELIEFS[:, 0])
-        found, middle = float(jaxrec.synthesize(problem).bound), time.perf_counter()
+        problem = Problem(Network(graph, normalize="rows"), beliefs=BELIEFS[:, 0])
+        found, middle = float(synthesize(problem).bound), time.perf_counter()
         expected = by_hand.design(by_hand.drift(graph))[1]
         ours.append(middle - start)
         theirs.append(time.perf_counter() - middle)
@@ -53,8 +56,8 @@ def scipy_point(graph: nx.Graph, coupling: np.ndarray) -> tuple[float, float]:
 def ensemble() -> tuple[float, float]:
     """SciPy is timed on every 25th graph, with one BLAS thread and with all, and the better time counts."""
     drawn, coupling, start = graphs(SWEPT), np.array(json.loads(sys.argv[2])), time.perf_counter()
-    problem = jaxrec.Problem(jaxrec.Network(drawn[0], normalize="rows"), beliefs=BELIEFS, coupling=coupling)
-    table = jaxrec.sweep(problem, {"network": drawn}, ["riccati"], progress=False)
+    problem = Problem(Network(drawn[0], normalize="rows"), beliefs=BELIEFS, coupling=coupling)
+    table = sweep(problem, {"network": drawn}, ["riccati"], progress=False)
     middle, theirs = time.perf_counter(), np.inf
     for threads in (1, None):
         with threadpool_limits(threads):

@@ -200,6 +200,19 @@ def test_a_table_of_something_else_is_refused(read, table):
         read(table)
 
 
+def test_weighted_trees_and_logs_with_self_loops_stay_edge_lists(read):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        tree = [(child, rng.integers(child), rng.integers(1, 8)) for child in range(1, 30)]
+        log = [
+            (a, a if rng.random() < 0.3 else b, 1_500_000_000 + k)
+            for k, (a, b) in enumerate(rng.integers(0, 15, (200, 2)))
+        ]
+        for rows in (tree, log):
+            network = read(" / ".join(f"{a} {b} {third}" for a, b, third in rows), directed=True)[0]
+            assert len(network.edges) == len({(a, b) for a, b, _ in rows if a != b})
+
+
 def test_a_first_line_that_may_be_the_counts(read):
     text = "6 4 / 1 2 / 2 3 / 3 5 / 5 6"
     assert re.search("line 1 may give the counts.*network.header = true", read(text)[1])

@@ -172,17 +172,19 @@ def _is_certain(lists: _Lists, stem: str) -> bool:
 
 
 def _fits(lists: _Lists, stem: str) -> bool:
-    """Whether nobody names themselves or another twice, and many are named."""
-    if _is_certain(lists, stem):
-        return True
+    """Whether hardly anyone names themselves or another twice, and many are named."""
     known = set(agents := _column(lists, lists.agent))
     rows = [
         [agent, *(entry for entry in lists.entries(row) if entry in known)]
         for agent, row in zip(agents, lists.rows, strict=True)
     ]
-    if _OF_EDGES.search(stem) or any(len(set(row)) < len(row) for row in rows):
+    faulty = sum(len(set(row)) < len(row) for row in rows) / len(rows)
+    if _is_certain(lists, stem):
+        return faulty < 0.5 or not stem
+    if _OF_EDGES.search(stem) or faulty > 0.15 * bool(stem):
         return False
-    varied = _is_ragged(lists) or len({row[2] for row in rows if len(row) > 2}) > 2
+    # A tree's weights are small numbers too, but they are few.
+    varied = _is_ragged(lists) or len({row[2] for row in rows if len(row) > 2}) > max(2, 0.4 * len(known))
     return varied and len({entry for row in rows for entry in row[1:]}) > len(known) / 2
 
 

@@ -33,6 +33,8 @@ _FRACTION = re.compile(r"[+−-]?[0-9]*[.,][0-9]*[1-9][0-9]*|[+−-]?[0-9.,]+[eE
 _SHARED, _CLEARLY_SHARED, _MOST_LOOPS = 0.3, 0.5, 0.03
 # With fewer rows, or fewer values, columns of small numbers overlap by chance.
 _TELLING = 5
+# A survey's scale has no more steps than this.
+_MOST_ANSWERS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,7 +294,8 @@ def _check(body: Rows, ends: _Pair) -> None:
         raise _unclear(
             body, f"{first} and {second} hold only 0 and 1, as in a matrix, but the table is not square"
         )
-    if width > 2 and rows > _TELLING and ends.loops > 0.1 and ends.repeats > 0.25:
+    few = len(first.values | second.values) <= _MOST_ANSWERS < rows
+    if width > 2 and few and ends.loops > _MOST_LOOPS and ends.repeats > 0.25:
         raise _unclear(body, f"{first} and {second} repeat a few values, as answers do and ties do not")
     if rows in (2, 3) and width > 10 and not first.heading:
         raise _unclear(body, f"it has {rows} long rows, so its edges seem to run down and must be transposed")
