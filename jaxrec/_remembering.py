@@ -26,10 +26,14 @@ class LastResult(Generic[T]):
         if (traced := traced_results.get()) is not None:
             return self._once_in_a_trace(tree, traced.setdefault(self, []))
         if (result := self.known(tree)) is None:
-            result, (leaves, structure) = self._function(tree), jax.tree.flatten(tree)
-            if is_concrete(result, leaves) and all(isinstance(leaf, jax.Array) for leaf in leaves):
-                self._last = structure, [weakref.ref(leaf) for leaf in leaves], result
+            self.remember(tree, result := self._function(tree))
         return result
+
+    def remember(self, tree: Any, result: T) -> None:
+        """Also for a result that was found along with something else."""
+        leaves, structure = jax.tree.flatten(tree)
+        if is_concrete(result, leaves) and all(isinstance(leaf, jax.Array) for leaf in leaves):
+            self._last = structure, [weakref.ref(leaf) for leaf in leaves], result
 
     def known(self, tree: Any) -> T | None:
         last, (leaves, structure) = self._last, jax.tree.flatten(tree)

@@ -11,9 +11,10 @@ from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller, closed_plant, controller_for
-from jaxrec.model.plant import ClosedPlant
-from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.model.dynamics import equilibrium_of
+from jaxrec.model.plant import ClosedPlant, Plant
+from jaxrec.model.problem import Problem, plant_of
+from jaxrec.programs.shared import is_plain_call, shared
 
 
 def steady_state(problem: Problem) -> Float[Array, "n m"]:
@@ -30,7 +31,19 @@ def steady_state(problem: Problem) -> Float[Array, "n m"]:
 
 @LastResult
 def _steady_state(problem: Problem) -> Float[Array, "n m"]:
-    return _optimum(problem, problem.dynamics.equilibrium())
+    if problem.states > thresholds.DENSE_STATES or not is_plain_call():
+        return _optimum(problem, problem.dynamics.equilibrium())
+    # One program is compiled and called sooner than three.
+    plant, uncontrolled, optimum = _with_its_parts(problem)
+    plant_of.remember(problem, plant)
+    equilibrium_of.remember(problem.dynamics, uncontrolled)
+    return optimum
+
+
+@shared
+def _with_its_parts(problem: Problem) -> tuple[Plant, Array, Array]:
+    uncontrolled = problem.dynamics.equilibrium()
+    return problem.reduced(), uncontrolled, _optimum(problem, uncontrolled)
 
 
 @shared

@@ -106,12 +106,12 @@ class Dynamics(eqx.Module):
 
     def equilibrium(self) -> Float[Array, "n m"]:
         """z_eq, where opinions settle with no intervention."""
-        return _equilibrium(self)
+        return equilibrium_of(self)
 
 
 @LastResult
 @shared
-def _equilibrium(dynamics: Dynamics) -> Float[Array, "n m"]:
+def equilibrium_of(dynamics: Dynamics) -> Float[Array, "n m"]:
     if dynamics.beliefs.size > thresholds.DENSE_STATES:
         return solve_sparse(dynamics.drift, -dynamics.forcing, dynamics.drift_diagonal())
     return solve_refined(dynamics.drift_matrix().dense(), dynamics.drift, -dynamics.forcing)

@@ -128,11 +128,15 @@ class ClosedPlant(eqx.Module):
 
 @shared
 def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition) -> Plant:
-    pattern, index = groups.subsets.pattern, groups.subsets.index()
-    identity, rows = _identity(pattern), on_device(pattern.ends[0])
-    ties = ties_of(dynamics.network).on(pattern).tiles
+    pattern = groups.subsets.pattern
 
     def one_topic(effort: Array, state: Array, alignment: Array) -> tuple[Array, ...]:
+        if pattern.is_identity:
+            # Every program holds the plant, and agents who are alone spare it all the index arrays.
+            Q = state - alignment**2 / effort
+            return Q, effort, 1 / effort, alignment / effort, jnp.all((effort > 0) & (Q > 0))
+        index, identity, rows = groups.subsets.index(), _identity(pattern), on_device(pattern.ends[0])
+        ties = ties_of(dynamics.network).on(pattern).tiles
         diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
         alignments = index.split((identity * alignment[rows, None])[:, :, None])
         blocks = [

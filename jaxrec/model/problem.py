@@ -193,7 +193,7 @@ class Problem(eqx.Module):
 
     def reduced(self) -> Plant:
         """The linear plant, with `A`, `B`, `Q`, `R` and `d`. Its input is s = w + R⁻¹N z."""
-        return _plant_of(self)
+        return plant_of(self)
 
     def cost_terms(
         self,
@@ -220,7 +220,7 @@ class Problem(eqx.Module):
 
 
 @LastResult
-def _plant_of(problem: Problem) -> Plant:
+def plant_of(problem: Problem) -> Plant:
     return derive_plant(problem.dynamics, problem.cost, problem.groups)
 
 

@@ -51,7 +51,7 @@ def in_background(work: Callable[[], T]) -> Future[T]:
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "jaxrec")
+    return ThreadPoolExecutor(4, "jaxrec")
 
 
 def _within(jaxpr: core.Jaxpr, seen: set[int]) -> Iterator[core.Jaxpr]:

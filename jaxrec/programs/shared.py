@@ -14,7 +14,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial, wraps
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,11 +33,12 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 # A program is compiled again after this many calls, if they took this long in all at its level.
-_TRIAL_CALLS, _TRIAL_SECONDS = 2, {Level.NONE: 0.1, Level.LIGHT: 2.0, Level.FULL: math.inf}
+_TRIAL_CALLS, _TRIAL_SECONDS = 2, {Level.NONE: 0.1, Level.LIGHT: 2.0}
+_TIMED_CALLS = 2
 
 _programs: dict[tuple, list["_Program"]] = {}
 room.holders.append(_programs)
-_deferring = ContextVar("deferring", default=False)
+_deferring = ContextVar[Literal["never", "while compiling", "always"]]("deferring", default="never")
 
 
 def shared(function: Callable[P, T], level: Level = Level.NONE) -> Callable[P, T]:
@@ -66,12 +67,13 @@ def shared_solver(function: Callable[P, T]) -> Callable[P, T]:
 
 
 @contextmanager
-def deferring() -> Iterator[None]:
+def deferring(always: bool = False) -> Iterator[None]:
     """Within it, a shared function that is still compiling returns at once, with `Pending` arrays.
 
     Other shared functions take those, so several compile side by side. Anything else needs `finished`.
+    With `always`, nothing runs until its result is asked for.
     """
-    token = _deferring.set(True)
+    token = _deferring.set("always" if always else "while compiling")
     try:
         yield
     finally:
@@ -79,7 +81,7 @@ def deferring() -> Iterator[None]:
 
 
 def is_deferring() -> bool:
-    return _deferring.get() and is_plain_call()
+    return _deferring.get() != "never" and is_plain_call()
 
 
 def is_plain_call() -> bool:
@@ -118,16 +120,22 @@ class _Program:
 
     @property
     def is_overworked(self) -> bool:
-        return self.calls >= _TRIAL_CALLS and self.calls * self.fastest >= _TRIAL_SECONDS[self.level]
+        return (
+            self.level < Level.FULL
+            and self.calls >= _TRIAL_CALLS
+            and self.calls * self.fastest >= _TRIAL_SECONDS[self.level]
+        )
 
     def run(self, inputs: Sequence[Any]) -> list[Any]:
         inputs = [array.get() if type(array) is Pending else array for array in inputs]
         executable, start = result_of(self.executable), time.perf_counter()
         computed = executable(*inputs)
-        if self.level < Level.FULL:
+        self.calls += 1
+        # Later calls are not waited for, so that the host plans the next program while this one runs.
+        if self.level < Level.FULL and self.calls <= _TIMED_CALLS:
             jax.block_until_ready(computed[:1])
             # The others may have waited for a library to load, or for another thread.
-            self.calls, self.fastest = self.calls + 1, min(self.fastest, time.perf_counter() - start)
+            self.fastest = min(self.fastest, time.perf_counter() - start)
         computed = iter(computed)
         return [inputs[output] if type(output) is int else next(computed) for output in self.outputs]
 
@@ -158,6 +166,7 @@ def _call(function: Callable, arguments: tuple, level: Level) -> Any:
     further, frozen = program.fitted(frozen)  # type: ignore[misc]
     inputs = [*arrays, *further]
     waits = not program.executable.done() or any(type(array) is Pending for array in arrays)
+    waits |= _deferring.get() == "always"
     outputs = program.promise(inputs) if waits and is_deferring() else program.run(inputs)
     return put_together(program.result, iter(outputs), frozen)
 

@@ -30,9 +30,11 @@ from jaxrec.studies.locality import LocalityPoint, locality_curve
 from jaxrec.studies.outcome import Outcome, describe
 from jaxrec.studies.scenario import DefaultMethods, Scenario, as_scenario, with_methods_that_fit
 from jaxrec.synthesis.design import Design
-from jaxrec.synthesis.methods.base import AbstractMethod
+from jaxrec.synthesis.methods.base import AbstractMethod, Task
+from jaxrec.synthesis.methods.lmi import AbstractLmiMethod
 from jaxrec.synthesis.methods.registry import METHODS, Method, resolve_methods
 from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
+from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import synthesize
 
 if TYPE_CHECKING:
@@ -130,6 +132,7 @@ def run_comparison(
     steps = _Steps(scenario, on_step, on_warning)
     tuned, ready = (None, {}) if tuning is None else steps.tune(tuning)
     methods = resolve_methods(scenario.methods)
+    steps.compile_ahead([method for name, method in methods.items() if name not in ready][1:])
     outcomes = {name: ready.get(name) or steps.design(method) for name, method in methods.items()} | ready
     if all(outcome.design is None for outcome in outcomes.values()):
         return Comparison(scenario, outcomes, {}, None, tuple(steps.warnings))
@@ -180,6 +183,16 @@ class _Steps:
         if message not in self.warnings:
             self.warnings.append(message)
             self._on_warning(message)
+
+    def compile_ahead(self, methods: list[AbstractMethod]) -> None:
+        scenario = self.scenario
+        for method in methods if scenario.solver == NativeSolver.name else ():
+            if isinstance(method, AbstractLmiMethod):
+                disturbance = scenario.disturbance if method.takes_disturbance else None
+                self._on_step(f"Compiling {method.name}")
+                method.compile_ahead(
+                    Task(scenario.problem, scenario.structure, scenario.weights, NativeSolver(), disturbance)
+                )
 
     def design(self, method: AbstractMethod) -> Outcome:
         scenario, start = self.scenario, time.perf_counter()

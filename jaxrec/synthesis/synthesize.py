@@ -72,8 +72,8 @@ def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
             certificate, AbstractLyapunovCertificate
         ):
             verdict = certificate.check_gain(problem, proposal.gain)
-        plant = problem.reduced()
         target = steady_state(problem) if proposal.target is None else proposal.target
+        plant = problem.reduced()
         controller = settling_controller(problem, proposal.gain, target)
     proposal, plant, target, controller, verdict = finished((proposal, plant, target, controller, verdict))
     certificate, posed = proposal.certificate, is_well_posed(problem.dynamics, problem.cost)

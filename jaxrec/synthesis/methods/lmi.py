@@ -1,11 +1,14 @@
 """What the methods that solve a matrix inequality by clusters share. Their weights can be tuned."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxrec import thresholds
+from jaxrec.errors import JaxrecError
+from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.problem import Problem
 from jaxrec.programs.shared import deferring, is_shared, shared
 from jaxrec.structure.structure import Structure
@@ -14,6 +17,7 @@ from jaxrec.synthesis.inequalities.free_split import without_nested_clusters
 from jaxrec.synthesis.inequalities.lmi import LMI, Candidate, prepare_lmi
 from jaxrec.synthesis.inequalities.program import AbstractInequality
 from jaxrec.synthesis.methods.base import AbstractOwnMethod, Proposal, Task
+from jaxrec.synthesis.solvers.native import NativeSolver
 
 _REPAIR_ALLOWANCE = 1e-3
 
@@ -30,6 +34,14 @@ class AbstractLmiMethod(AbstractOwnMethod):
         structure = self.free_cover(task.problem, task.structure) if free else task.structure
         spare = task.solver.takes_spare_clusters and is_shared(structure)
         return prepare_lmi(task.problem, structure, self.inequality, task.solver, task.excitation, spare)
+
+    def compile_ahead(self, task: Task) -> None:
+        """Starts on the solver, which takes far longer to compile than a small design takes to run."""
+        ours = isinstance(task.solver, NativeSolver) and type(task.problem.dynamics) is Dynamics
+        if ours and task.problem.states <= thresholds.DENSE_STATES:
+            # Any fault will show in the design itself.
+            with suppress(JaxrecError), deferring(always=True):
+                self.prepare(task).solve(task.problem, task.weights)
 
     def propose(self, task: Task) -> Proposal:
         lmi, weights = self.prepare(task), task.weights
