@@ -61,7 +61,9 @@ def cholesky(matrix: Matrices) -> Matrices:
 @jax.custom_jvp
 def invert(matrix: Matrices) -> Matrices:
     """The inverse of any regular matrices."""
-    return over_leading_axes(jnp.linalg.inv, matrix)
+    return over_leading_axes(
+        lambda one: _substitute(*_factorize(one), jnp.eye(len(one), dtype=one.dtype)), matrix
+    )
 
 
 @invert.defjvp
@@ -72,15 +74,37 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 def lu_solver(matrix: Float[Array, "d d"]) -> Callable[..., Array]:
     """Factorizes once, and gives a function of the right-hand side. Not differentiable."""
-    factors = one_at_a_time(jax.scipy.linalg.lu_factor)(jax.lax.stop_gradient(matrix))
+    factors = one_at_a_time(_factorize)(jax.lax.stop_gradient(matrix))
 
     def solve_with_factors(rhs: Array, transposed: bool = False) -> Array:
-        back = one_at_a_time(
-            lambda lu, pivots, b: jax.scipy.linalg.lu_solve((lu, pivots), b, int(transposed))
-        )
-        return back(*factors, rhs)
+        return one_at_a_time(partial(_substitute, transposed=transposed))(*factors, rhs)
 
     return solve_with_factors
+
+
+def _factorize(matrix: Float[Array, "d d"]) -> tuple[Array, Array]:
+    """L and U in one matrix, and the row of `matrix` that each of their rows stands for.
+
+    JAX finds those rows by making the swaps one by one, which on small matrices takes longer than LAPACK.
+    """
+    factors, swaps, _ = jax.lax.linalg.lu(matrix)
+    size = len(matrix)
+    steps = jnp.arange(size, dtype=swaps.dtype)
+    # Step k swaps rows k and swaps[k] ≥ k. Row k then holds what the last swap with it put there.
+    source = jnp.full_like(steps, -1).at[swaps].max(jnp.where(swaps > steps, steps, -1))
+    origin = jax.lax.fori_loop(
+        0, size.bit_length(), lambda _, at: at[at], jnp.where(source < 0, steps, source)
+    )
+    earlier = jnp.max(jnp.where((swaps == swaps[:, None]) & (steps < steps[:, None]), steps, -1), axis=1)
+    return factors, jnp.where(earlier < 0, swaps, origin[earlier])
+
+
+def _substitute(factors: Array, rows: Array, rhs: Array, transposed: bool = False) -> Array:
+    triangle = partial(jax.lax.linalg.triangular_solve, factors, left_side=True, transpose_a=transposed)
+    lower, columns = partial(triangle, lower=True, unit_diagonal=True), rhs.reshape(len(rhs), -1)
+    if transposed:
+        return jnp.zeros_like(columns).at[rows].set(lower(triangle(columns))).reshape(rhs.shape)
+    return triangle(lower(columns[rows])).reshape(rhs.shape)
 
 
 def cholesky_solver(matrix: Float[Array, "d d"]) -> Callable[[Array], Array]:
