@@ -17,7 +17,8 @@ from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.labelled import attribute_columns
 from jaxrec.model.partition import Roster
-from jaxrec.parsing.objects import Options, converted
+from jaxrec.parsing.objects.convert import converted
+from jaxrec.parsing.objects.record import Options
 from jaxrec.programs.frozen import Frozen
 from jaxrec.programs.padding import resized
 
