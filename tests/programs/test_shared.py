@@ -101,9 +101,11 @@ print((max(shares) - room._FULL) * limit, sum(after < before for before, after i
 
 
 def test_a_second_process_loads_the_programs_and_mends_a_damaged_one(tmp_path):
-    script = (
-        "import networkx as nx, jaxrec; print(jaxrec.steady_state(jaxrec.Problem(nx.star_graph(3))).tolist())"
-    )
+    script = """
+import networkx as nx, jaxrec
+for leaves in (3, 4):
+    print(jaxrec.steady_state(jaxrec.Problem(nx.star_graph(leaves))).tolist())
+"""
     first = run(script, JAX_COMPILATION_CACHE_DIR=str(tmp_path))
     damaged, *sound = tmp_path.glob("programs/*/*.program")
     damaged.write_bytes(damaged.read_bytes()[:500])
