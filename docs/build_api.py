@@ -17,7 +17,7 @@ SECTIONS = {
         "Network agents size to_scipy",
         "read_network",
         "Cost",
-        "Problem network agents topics states replace table reduced",
+        "Problem network agents topics states ideal replace table reduced",
         "Dynamics drift forcing responsiveness equilibrium",
         "Structure clusters",
         "Weights neutral strength given",
@@ -48,6 +48,15 @@ SECTIONS = {
         "Trajectory agents converged total_cost",
         "closed_loop",
     ),
+    "On a platform": (
+        "Platform",
+        "choose_reach",
+        "Reach",
+        "PlatformPolicy",
+        "stability",
+        "Stability",
+        "AbstractPolicy recommend start rate",
+    ),
     "Studies": ("compare", "tune", "Tuning", "sweep", "random_networks"),
     "Files": ("save_results", "load_results", "verify", "save_weights", "read_weights"),
     "Plots": ("plot", *(f"plot.{name}" for name in jaxrec.plot.__all__)),
@@ -68,8 +77,12 @@ NOT_CONSTRUCTED = (
     "Controller",
     "Trajectory",
     "Tuning",
+    "Reach",
+    "PlatformPolicy",
+    "Stability",
     "AbstractMethod",
     "AbstractCertificate",
+    "AbstractPolicy",
 )
 OPENING = """\
 # The Python API

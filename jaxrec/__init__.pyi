@@ -1,4 +1,6 @@
 from . import plot as plot
+from .analysis.choosing_agents import Reach as Reach
+from .analysis.choosing_agents import choose_reach as choose_reach
 from .analysis.estimated_cost import estimate_cost as estimate_cost
 from .analysis.exact_cost import exact_cost as exact_cost
 from .analysis.exact_cost import excess_cost as excess_cost
@@ -20,7 +22,12 @@ from .model.controller import Controller as Controller
 from .model.cost import Cost as Cost
 from .model.dynamics import Dynamics as Dynamics
 from .model.network import Network as Network
+from .model.platform import Platform as Platform
+from .model.policy import AbstractPolicy as AbstractPolicy
 from .model.problem import Problem as Problem
+from .policies.platform_policy import PlatformPolicy as PlatformPolicy
+from .policies.stability import Stability as Stability
+from .policies.stability import stability as stability
 from .reading.networks import read_network as read_network
 from .reading.scenarios.reader import read_scenario as read_scenario
 from .reading.weights_file import read_weights as read_weights

@@ -1,5 +1,6 @@
 """Telling values that can be inspected from those that `jit`, `vmap` or `grad` is tracing."""
 
+import copy
 from functools import partial
 from typing import Any, TypeVar
 
@@ -26,6 +27,13 @@ def untraced_arrays(tree: Any) -> Any:
         return jax.tree.map(
             lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
         )
+
+
+def with_fields(module: T, **fields: Any) -> T:
+    """A copy of a module with other fields, without its constructor's checks."""
+    changed = copy.copy(module)
+    vars(changed).update(fields)
+    return changed
 
 
 def with_namespace(tree: T) -> tuple[Any, T]:

@@ -4,6 +4,7 @@ from jaxrec.report.plots.convergence import admm_residuals, tuning_history
 from jaxrec.report.plots.dynamics import cost_components, energy, opinion_ranges, trajectories
 from jaxrec.report.plots.gains import cost_against_locality, gain_pattern
 from jaxrec.report.plots.graph import network
+from jaxrec.report.plots.platform import reach
 from jaxrec.report.plots.sweeps import sweep, sweep_components, tradeoff
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "gain_pattern",
     "network",
     "opinion_ranges",
+    "reach",
     "sweep",
     "sweep_components",
     "tradeoff",

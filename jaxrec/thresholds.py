@@ -9,6 +9,8 @@ FACTORIZED_STEP_STATES = 128
 UNCOMPILED_STATES = 140
 # Beyond this the paper's SDPs, as printed, are slow.
 PAPER_SDP_STATES = 150
+# Beyond this a platform's loop is proved stable by contraction alone: a Riccati equation would take too long.
+QUADRATIC_PROOF_STATES = 250
 # Up to here linear systems are factorized, and certificates checked whole; beyond, nothing needs to be dense.
 DENSE_STATES = 600
 # Beyond this a Lyapunov or Riccati solve takes many minutes, so none is made unasked.

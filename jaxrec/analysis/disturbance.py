@@ -19,7 +19,7 @@ def excitation_of(problem: Problem, disturbance: Any) -> Matrix | None:
         return None
     B0 = arguments.numbers(disturbance, "disturbance", problem.network.roster)
     n, m = problem.network.size, problem.topics
-    if is_concrete(B0) and not (np.isfinite(B0).all() and np.any(B0)):
+    if is_concrete(B0) and not (np.isfinite(B0).all() and np.asarray(B0).any()):
         raise InputError("The disturbance B0 must be finite and not all zero.")
     if B0.shape in ((n,), (n * m,)):
         return TiledMatrix.from_diagonal(jnp.broadcast_to(B0.reshape(n, -1) ** 2, (n, m)))

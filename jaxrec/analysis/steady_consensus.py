@@ -28,7 +28,7 @@ from jaxrec.analysis.steady_state import steady_state
 from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.linalg.krylov import conjugate_gradients
 from jaxrec.linalg.pattern import take
-from jaxrec.model.problem import Problem
+from jaxrec.model.problem import Problem, check_problem
 from jaxrec.structure.steady_cover import pairs_are_few, steady_cover, steady_weights
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import Weights
@@ -84,6 +84,7 @@ def consensus_steady_state(
     """
     if not isinstance(problem, Problem) or not isinstance(structure, Structure | None):
         raise InputError("Expected a jaxrec.Problem and, if anything after it, a jaxrec.Structure.")
+    check_problem(problem, linear=False)
     tolerance = float(jnp.finfo(problem.initial.dtype).eps) ** 0.84 if tolerance is None else tolerance
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")

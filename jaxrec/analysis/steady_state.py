@@ -6,6 +6,8 @@ from jaxtyping import Array, Bool, Float
 from jaxrec import thresholds
 from jaxrec._remembering import LastResult
 from jaxrec._tracing import is_concrete
+from jaxrec.analysis.choosing_agents import with_agents_chosen
+from jaxrec.analysis.constrained_optimum import constrained_optimum
 from jaxrec.analysis.stationarity import solve_stationarity
 from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
@@ -20,12 +22,16 @@ from jaxrec.programs.shared import is_plain_call, shared
 def steady_state(problem: Problem) -> Float[Array, "n m"]:
     """z*, the opinions at which the stage cost is least: (Q + AᵀRA) z* = −(c + AᵀR d_z).
 
+    With a platform it is the best that its limits, reach and catalogue's convex hull allow.
+
     Args:
         problem: the network, its dynamics and the cost.
 
     Example:
         print(problem.table(jaxrec.steady_state(problem)))
     """
+    if problem.platform is not None:
+        return constrained_optimum(with_agents_chosen(problem)).opinions
     return _steady_state(problem)
 
 

@@ -92,6 +92,7 @@ def overrides(options: argparse.Namespace) -> dict[str, Any]:
     given = {key: value for key, value in given.items() if value is not None}
     # A path typed in a shell starts from the working folder, not from the scenario's.
     paths = [*_PATHS, *["structure.weights"] * (str(given.get("structure.weights")).lower() not in SPLITS)]
+    paths += ["platform.catalogue"] * isinstance(given.get("platform.catalogue"), str)
     return given | {key: os.path.abspath(user_path(str(given[key]))) for key in paths if key in given}
 
 

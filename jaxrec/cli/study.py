@@ -40,14 +40,15 @@ def carry_out(
 
 def _save_and_print(comparison: "Comparison", options: argparse.Namespace, reporter: "Reporter") -> None:
     from jaxrec.cli.output import print_table
-    from jaxrec.report.comparison_page import comparison_page
+    from jaxrec.report.comparison_page import comparison_page, comparison_tables
     from jaxrec.report.page import report_file
-    from jaxrec.report.table import comparison_table, tuning_verdict
+    from jaxrec.report.table import tuning_verdict
     from jaxrec.results.saving import write_results
 
     reporter.step("Drawing the report")
     report = report_file(lambda: comparison_page(comparison, title_of(options)), reporter.warn)
-    rows, remarks = comparison_table(comparison)
+    *others, last = comparison_tables(comparison)
+    remarks = list(last.remarks)
     remarks += [] if comparison.tuned is None else ["", tuning_verdict(comparison.tuned)]
     reporter.step(f"Saving to {options.out}")
     try:
@@ -56,7 +57,9 @@ def _save_and_print(comparison: "Comparison", options: argparse.Namespace, repor
     finally:
         # Even if the disk is full, the figures are worth having.
         reporter.stop()
-        print_table(rows, remarks)
+        for table in others:
+            print_table(table.rows, [*table.remarks, ""])
+        print_table(last.rows, remarks)
 
 
 def title_of(options: argparse.Namespace) -> str:

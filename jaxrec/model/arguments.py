@@ -97,6 +97,21 @@ def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int, name
     return array
 
 
+def limits(value: Any, name: str, roster: Roster, topics: int, names: Topics) -> tuple[Array, Array]:
+    """(low, high), each as `per_agent_and_topic` gives it."""
+    if not (isinstance(value, tuple | list) or np.ndim(value)) or len(value) != 2:
+        raise InputError(f"must be a pair (low, high), such as (-1, 1), not {value!r:.60}.", argument=name)
+    low, high = (per_agent_and_topic(limit, name, roster, topics, names) for limit in value)
+    if is_concrete(low, high) and not np.all(
+        np.less_equal(low, high) & ~np.isposinf(low) & ~np.isneginf(high)
+    ):
+        raise InputError(
+            "must have low ≤ high everywhere, or the range is empty. For no limit, use -inf or inf.",
+            argument=name,
+        )
+    return low, high
+
+
 def coupling(value: Any, roster: Roster, names: Topics) -> Float[Array, "m m"]:
     """C. A DataFrame's rows and columns are matched with each other and with the topics, by name."""
     if hasattr(value, "columns") and value.shape[0] == value.shape[1]:

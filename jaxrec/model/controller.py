@@ -16,6 +16,7 @@ from jaxrec.model import arguments
 from jaxrec.model.labelled import Topics, labelled_like
 from jaxrec.model.partition import Roster
 from jaxrec.model.plant import ClosedPlant
+from jaxrec.model.policy import AbstractPolicy
 from jaxrec.model.problem import Problem
 
 
@@ -180,10 +181,19 @@ def closed_plant(problem: Problem, controller: Controller) -> ClosedPlant:
 
 
 def check_controller(problem: Problem, controller: Controller) -> None:
+    if isinstance(controller, AbstractPolicy):
+        raise InputError(
+            "This is for the ideal, linear loop, and that policy has limits or a state of its own. Use "
+            "jaxrec.stability, simulate or compare."
+        )
     if not isinstance(controller, Controller):
         raise InputError(
             f"Expected a jaxrec.Controller, such as design.controller, not {type(controller).__name__}."
         )
+    check_same_agents(problem, controller)
+
+
+def check_same_agents(problem: Problem, controller: Controller) -> None:
     shape = controller.cross.pattern.size, controller.cross.values.shape[-1]
     if shape != problem.initial.shape[-2:]:
         raise InputError(

@@ -1,6 +1,7 @@
 """The linear plant (A, B, Q, R, d), derived here and nowhere else, and the same under a gain."""
 
 import dataclasses
+from functools import partial
 
 import equinox as eqx
 import jax
@@ -29,6 +30,8 @@ class Plant(eqx.Module):
         deviation: W_D, so that c = −W_D z_eq.
         convex: whether Q and R are positive definite.
         known_A: A, which is formed once if it is small.
+        reached: who gets recommendations, if not everyone need. For the others s = 0 and w = z: their rows
+            of B and of `R_inverse` are zero, and R has a mere placeholder.
     """
 
     dynamics: Dynamics
@@ -39,6 +42,7 @@ class Plant(eqx.Module):
     deviation: Array
     convex: Bool[Array, ""]
     known_A: TiledMatrix | None = None
+    reached: Bool[Array, " n"] | None = None
 
     @property
     def A(self) -> TiledMatrix:
@@ -46,11 +50,12 @@ class Plant(eqx.Module):
 
     @property
     def B(self) -> TiledMatrix:
-        return TiledMatrix.from_diagonal(self.b * jnp.ones_like(self.d))
+        entries = self.b * jnp.ones_like(self.d)
+        return TiledMatrix.from_diagonal(entries if self.reached is None else entries * self.reached[:, None])
 
     @property
     def b(self) -> Factors:
-        """The diagonal of B."""
+        """The diagonal of B, for those who are reached."""
         return self.dynamics.responsiveness
 
     @property
@@ -127,21 +132,26 @@ class ClosedPlant(eqx.Module):
 
 
 @shared
-def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition) -> Plant:
+def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Array | None = None) -> Plant:
     pattern = groups.subsets.pattern
 
     def one_topic(effort: Array, state: Array, alignment: Array) -> tuple[Array, ...]:
         if pattern.is_identity:
             # Every program holds the plant, and agents who are alone spare it all the index arrays.
             Q = state - alignment**2 / effort
-            return Q, effort, 1 / effort, alignment / effort, jnp.all((effort > 0) & (Q > 0))
+            steered = Q, 1 / effort, alignment / effort
+            if reached is not None:
+                alone = state + 2 * alignment + effort, 0, -1
+                steered = jax.tree.map(partial(jnp.where, reached), steered, alone)
+            return steered[0], effort, *steered[1:], jnp.all((effort > 0) & (Q > 0))
         index, identity, rows = groups.subsets.index(), _identity(pattern), on_device(pattern.ends[0])
         ties = ties_of(dynamics.network).on(pattern).tiles
         diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
         alignments = index.split((identity * alignment[rows, None])[:, :, None])
+        reach = [] if reached is None else [index.split((identity * reached[rows, None])[:, :, None])]
         blocks = [
             _reduce_groups(cost.coherence, *batch)
-            for batch in zip(index.split(ties), index.padding(1), *diagonals, alignments, strict=True)
+            for batch in zip(index.split(ties), index.padding(1), *diagonals, alignments, *reach, strict=True)
         ]
         *matrices, convex = zip(*blocks, strict=True)
         return *(index.merge(matrix)[:, 0, 0] for matrix in matrices), jnp.all(jnp.array(convex))
@@ -159,7 +169,7 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition) -> Plant:
         for value in values
     )
     A = _drift_matrix(dynamics, cross) if dynamics.beliefs.size <= thresholds.DENSE_STATES else None
-    return Plant(dynamics, Q, R, R_inverse, cross, cost.deviation, jnp.all(convex), A)
+    return Plant(dynamics, Q, R, R_inverse, cross, cost.deviation, jnp.all(convex), A, reached)
 
 
 @shared
@@ -170,14 +180,29 @@ def _drift_matrix(dynamics: Dynamics, cross: TiledMatrix) -> TiledMatrix:
 
 
 def _reduce_groups(
-    coherence: Array, ties: Array, padding: Array, effort: Array, state: Array, N: Array
+    coherence: Array,
+    ties: Array,
+    padding: Array,
+    effort: Array,
+    state: Array,
+    N: Array,
+    reach: Array | None = None,
 ) -> tuple[Array, ...]:
     ties = (ties + ties.mT) / 2
     R = effort + coherence * (diagonal_matrix(ties.sum(-1)) - ties)
-    R_inverse = inverse(R + padding)
-    n = N.sum(-1)
-    cross = R_inverse * n[:, None, :]
-    Q = state - n[:, :, None] * cross
+    if reach is None:
+        R_inverse, n = inverse(R + padding), N.sum(-1)
+        cross = R_inverse * n[:, None, :]
+        Q = state - n[:, :, None] * cross
+    else:
+        # With w = z for some, their share of R is a cost of the state, and of state and input together.
+        inside = reach.sum(-1)[:, :, None]
+        outside = 1 - inside
+        state = state + 2 * N * outside + outside * R * outside.mT
+        N, R = inside * (N + R * outside.mT), inside * R * inside.mT + outside * effort
+        R_inverse = inside * inverse(R + padding)
+        cross = R_inverse @ N
+        Q, cross = state - N.mT @ cross, cross - diagonal_matrix(outside[:, :, 0])
     return Q, R, R_inverse, cross, is_positive_definite(R + padding) & is_positive_definite(Q + padding)
 
 

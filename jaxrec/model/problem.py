@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec._remembering import LastResult
-from jaxrec._tracing import is_concrete, untraced_arrays
+from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
 from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.model import arguments
@@ -22,13 +22,15 @@ from jaxrec.model.labelled import Topics, by_id, topic_labels
 from jaxrec.model.network import Network, ties_of
 from jaxrec.model.partition import Partition
 from jaxrec.model.plant import Plant, derive_plant
+from jaxrec.model.platform import Count, Platform, describe_platform
+from jaxrec.model.platform_arguments import bound_platform
 from jaxrec.programs.frozen import planned
 from jaxrec.programs.padding import padded_size, resized
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_REPLACEABLE = ("coupling", "anchoring", "beliefs", "initial", "edge_weights", "dynamics", *TERMS)
+_REPLACEABLE = ("coupling", "anchoring", "beliefs", "initial", "edge_weights", "dynamics", "platform", *TERMS)
 
 
 class Problem(eqx.Module):
@@ -45,6 +47,7 @@ class Problem(eqx.Module):
         cost: the weights; the paper's by default.
         groups: each agent's exposure group, as labels or an attribute's name. By default
             each agent is alone.
+        platform: a `Platform`, whose constraints every design and simulation then keeps.
 
     Example:
         club = jaxrec.Problem(nx.karate_club_graph(), anchoring=0.5, groups="club")
@@ -55,6 +58,7 @@ class Problem(eqx.Module):
     initial: Float[Array, "n m"]
     groups: Partition = eqx.field(static=True)
     topic_names: Topics = eqx.field(static=True, compare=False)
+    platform: Platform | None = eqx.field(metadata={"optional": True})
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class Problem(eqx.Module):
         initial: Any = None,
         cost: Cost | None = None,
         groups: Any = None,
+        platform: Platform | None = None,
     ) -> None:
         network = network if isinstance(network, Network) else Network(network)
         roster, topics = network.roster, None
@@ -90,6 +95,7 @@ class Problem(eqx.Module):
         if not isinstance(groups, Partition):
             groups = Partition(roster.ids) if groups is None else roster.parts(groups, "groups")
         self.groups = groups
+        self.platform = None if platform is None else bound_platform(platform, roster, topics, names)
 
     def __check_init__(self) -> None:
         if is_concrete(self):
@@ -98,11 +104,12 @@ class Problem(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self):
             return eqx.tree_pformat(self)
+        platform = "" if self.platform is None else f",\n        platform: {describe_platform(self.platform)}"
         return (
             f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
             f"{self.topics}, "
             f"exposure groups: {len(self.groups):,}, anchoring: {value_range(self.dynamics.anchoring)},\n"
-            f"        cost: {describe_cost(self.cost)})"
+            f"        cost: {describe_cost(self.cost)}{platform})"
         )
 
     @property
@@ -125,13 +132,24 @@ class Problem(eqx.Module):
         """Agents times topics."""
         return self.network.size * self.topics
 
+    @property
+    def ideal(self) -> "Problem":
+        """The same problem without its platform."""
+        return self if self.platform is None else with_fields(self, platform=None)
+
+    @property
+    def constraints(self) -> Platform:
+        # For code that only runs where there is a platform.
+        assert self.platform is not None
+        return self.platform
+
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other numbers, which may be traced by `jit`, `vmap` or `grad`.
 
         Args:
             changes: any of `coupling`, `anchoring`, `beliefs`, `initial`, `edge_weights` (in the
                 order of `network.weights`) and the six weights of `Cost`; or `dynamics`, an instance of
-                your own subclass of `Dynamics`, which later replacements keep.
+                your own subclass of `Dynamics`, which later replacements keep; or `platform`.
         """
         for name in changes.keys() - _REPLACEABLE:
             raise InputError(f"A problem has no {name!r} to replace. Choose among {', '.join(_REPLACEABLE)}.")
@@ -151,20 +169,27 @@ class Problem(eqx.Module):
                     argument="edge_weights",
                 )
             network = eqx.tree_at(lambda old: old.weights, network, weights)
+        platform = changes.pop("platform", self.platform)
         changes = {name: self.unlabelled(name, value) for name, value in changes.items()}
         cost = dataclasses.replace(
             self.cost, **{term: changes.pop(term) for term in TERMS if term in changes}
         )
         names = "coupling", "anchoring", "beliefs"
-        kept = {name: getattr(dynamics, name) for name in names} | {"initial": self.initial}
+        kept: dict[str, Any] = {name: getattr(dynamics, name) for name in names} | {"initial": self.initial}
         checked = Problem(network, cost=cost, groups=self.groups, **kept | changes)
         if checked.topics == self.topics:
             vars(checked)["topic_names"] = self.topic_names
+        if platform is not None:
+            vars(checked)["platform"] = checked.bound(platform)
         if type(dynamics) is Dynamics:
             return checked
         own = copy.copy(dynamics)
         vars(own).update(vars(checked.dynamics))
         return eqx.tree_at(lambda problem: problem.dynamics, checked, own)
+
+    def bound(self, platform: Platform) -> Platform:
+        # As this problem would hold it.
+        return bound_platform(platform, self.network.roster, self.topics, self.topic_names)
 
     def unlabelled(self, name: str, value: Any) -> Any:
         """A value for the argument of this name; if it has labels, as an array in this problem's order."""
@@ -192,7 +217,10 @@ class Problem(eqx.Module):
         return self.network.roster.table(values)
 
     def reduced(self) -> Plant:
-        """The linear plant, with `A`, `B`, `Q`, `R` and `d`. Its input is s = w + R⁻¹N z."""
+        """The linear plant, with `A`, `B`, `Q`, `R` and `d`. Its input is s = w + R⁻¹N z.
+
+        Of a platform it has the reach alone: B is zero for those beyond it.
+        """
         return plant_of(self)
 
     def cost_terms(
@@ -218,10 +246,25 @@ class Problem(eqx.Module):
             "mismatch": jnp.sum(cost.mismatch * (z - w) ** 2),
         }
 
+    def stage_cost(
+        self,
+        opinions: Float[Array, "n m"],
+        recommendation: Float[Array, "n m"],
+        equilibrium: Float[Array, "n m"],
+    ) -> Float[Array, ""]:
+        # The five penalties less engagement.
+        terms = self.cost_terms(opinions, recommendation, equilibrium)
+        return sum(terms.values(), -2 * terms["engagement"])
+
 
 @LastResult
 def plant_of(problem: Problem) -> Plant:
-    return derive_plant(problem.dynamics, problem.cost, problem.groups)
+    reach = None if problem.platform is None else problem.platform.reach
+    if isinstance(reach, Count):
+        raise InputError(
+            "The plant depends on who is reached. Take jaxrec.choose_reach(problem).problem first."
+        )
+    return derive_plant(problem.dynamics, problem.cost, problem.groups, reach)
 
 
 @planned
@@ -232,16 +275,26 @@ def _edges_within(edges: Pattern, groups: Partition) -> list[np.ndarray]:
     return [resized(index, size) for index in (together, edges.rows[together], edges.cols[together])]
 
 
-def check_problem(problem: Any, linear: bool = True) -> None:
-    """Raises unless it is a problem. With `linear`, warns if the plant does not capture a user's dynamics."""
+def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None:
+    """Raises unless it is a problem.
+
+    Args:
+        linear: whether to warn if the plant does not capture a user's dynamics.
+        ideal: whether to refuse a platform.
+    """
     if not isinstance(problem, Problem):
         raise InputError(
             f"Expected a jaxrec.Problem, such as jaxrec.Problem(graph), not {type(problem).__name__}."
         )
+    if ideal and problem.platform is not None:
+        raise InputError(
+            "This is for the ideal loop, and says nothing of one under a platform's constraints. Use "
+            "jaxrec.stability, simulate or compare for that, or pass problem.ideal."
+        )
     if not linear or type(problem.dynamics) is Dynamics:
         return
     plant, (z, w) = (
-        problem.reduced(),
+        problem.ideal.reduced(),
         jnp.asarray(np.random.default_rng(0).normal(size=(2, *problem.initial.shape))),
     )
     rates = problem.dynamics(z, w), plant.A @ z + plant.b * (w + plant.cross @ z) + plant.d

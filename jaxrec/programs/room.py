@@ -16,7 +16,7 @@ from jaxrec.programs.frozen import forget_plans
 # The share of the mappings beyond which programs are dropped, and where they cannot be counted, the programs.
 _FULL, _MOST_PROGRAMS = 0.5, 2000
 # Counting takes milliseconds, so it waits for this much compilation.
-_SECONDS_BETWEEN_COUNTS = 2.0
+_SECONDS_BETWEEN_COUNTS = 0.5
 
 holders: list[dict] = []
 _compiled = {"seconds": 0.0, "programs": 0.0}

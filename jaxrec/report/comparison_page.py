@@ -6,6 +6,7 @@ from jaxrec.model.controller import Controller
 from jaxrec.programs.shared import shared
 from jaxrec.report.figures import comparison_pictures
 from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.platform_page import platform_page, platform_tables, settled_finding
 from jaxrec.report.table import comparison_table, tuning_verdict
 from jaxrec.report.wording import MEANINGS, against, change, excess, number, share_above
 from jaxrec.simulation.measures import measures
@@ -17,6 +18,8 @@ _shown = shared(Controller.__call__)
 
 
 def comparison_page(comparison: Comparison, title: str) -> Page:
+    if comparison.platform is not None:
+        return platform_page(comparison, comparison.platform, title)
     problem, outcome, design = comparison.scenario.problem, *_recommended(comparison)
     rest, target = problem.dynamics.equilibrium(), design.steady_state
     before, after = (
@@ -24,15 +27,7 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         measures(problem.network, target, _shown(design.controller, target)),
     )
     values = {name: (float(before[name]), float(after[name])) for name in MEANINGS}
-    findings = [
-        Finding(
-            name,
-            f"{number(old)} → {number(new)}",
-            f"Once opinions have settled, the policy {change(old, new, name)} against no intervention. "
-            f"This is {MEANINGS[name]}.",
-        )
-        for name, (old, new) in values.items()
-    ]
+    findings = [settled_finding(name, *pair) for name, pair in values.items()]
     headline = f"The policy {' and '.join(change(*values[name], name) for name in values)}"
     if int(design.status) == Status.UNSTABLE and not outcome.stable:
         headline, findings = "No policy was shown to be stable, so opinions may never settle", []
@@ -42,16 +37,21 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         findings.append(
             Finding("tuning", excess(ratio) if tuned.improved else "no gain", tuning_verdict(tuned))
         )
-    table = Table("The designs", *comparison_table(comparison))
     return Page(
         title,
         comparison.scenario,
         headline,
         findings,
-        [table],
+        comparison_tables(comparison),
         comparison_pictures(comparison),
         comparison.warnings,
     )
+
+
+def comparison_tables(comparison: Comparison) -> list[Table]:
+    if comparison.platform is not None:
+        return platform_tables(comparison, comparison.platform)
+    return [Table("The designs", *comparison_table(comparison))]
 
 
 def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
@@ -63,6 +63,7 @@ def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
         cost = outcome.relative_cost.get("feedforward", math.inf)
         return (
             design.method != tuned,
+            outcome.myopic,
             not outcome.stable,
             int(design.status) == Status.UNSTABLE,
             not comparison.methods[design.method].local,

@@ -13,10 +13,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxrec.model.problem import Problem
-from jaxrec.report.plots import convergence, dynamics, gains, graph, sweeps
+from jaxrec.report.plots import convergence, dynamics, gains, graph, platform, sweeps
 from jaxrec.report.plots.style import UNCONTROLLED, design_style
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.platform_study import PlatformStudy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,14 +80,64 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
             "Each is weighted, and summed through time.",
             figure,
         )
-    figure, (ax,) = _grid(1, 1, 4.8, 8.0)
-    graph.network(problem, comparison.scenario.structure, ax=ax)
-    yield Picture(
-        "network",
-        "The network",
-        "Colours show blocks, or else beliefs on the first topic. Directions and weights are not drawn.",
-        figure,
+    yield _network(comparison)
+
+
+def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[Picture]:
+    problem = comparison.scenario.problem
+    costs = {name: policy.long_run_cost for name, policy in study.policies.items()}
+    prices = {
+        "+ " * bool(place) + price.constraint: price.long_run_cost for place, price in enumerate(study.prices)
+    }
+    figure, axes = _grid(1, 1 + bool(prices), 1.2 + 0.36 * max(len(costs), len(prices)))
+    for ax, bars, title in zip(axes, (costs, prices), ("by policy", "by constraint"), strict=False):
+        platform.cost_bars(bars, ax, bars is costs)
+        ax.set_title(title, size="medium")
+    caption = (
+        "Lower is better."
+        + " On the right, each bar has its constraint and all those above it." * bool(prices)
     )
+    yield Picture("costs", "What it costs in the long run", caption, figure)
+    if study.reach is not None:
+        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        platform.reach(study.reach, ax=ax)
+        caption = "Each point is the best steady state with the agents chosen so far."
+        caption += " It is the mean over beliefs drawn at random, since the true ones are hidden." * (
+            not problem.constraints.knows_beliefs
+        )
+        caption += " Only the most promising candidates were tried." * (not study.reach.exhaustive)
+        yield Picture("reach", "What each further agent buys", caption, figure)
+    runs = {
+        name: policy.trajectory for name, policy in study.policies.items() if policy.trajectory is not None
+    }
+    if runs:
+        yield _trajectories(problem, dict(sorted(runs.items(), key=lambda item: item[0] != UNCONTROLLED)))
+    if (run := runs.get(study.method)) is not None:
+        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        platform.recommendations(problem, run, ax)
+        caption = (
+            f"Under {study.method}, at the saved times. At most 60 agents, in the order of their beliefs."
+        )
+        yield Picture(
+            "shown",
+            "What people are shown",
+            caption + " This is the first topic." * (problem.topics > 1),
+            figure,
+        )
+        if run.state is not None:
+            figure, (ax,) = _grid(1, 1, 3.2, 7.5)
+            platform.learning(problem, run, ax)
+            yield Picture(
+                "learning", "What the policy learns", "The root mean square over agents and topics.", figure
+            )
+    yield _network(comparison)
+
+
+def _network(comparison: Comparison) -> Picture:
+    figure, (ax,) = _grid(1, 1, 4.8, 8.0)
+    graph.network(comparison.scenario.problem, comparison.scenario.structure, ax=ax)
+    caption = "Colours show blocks, or else beliefs on the first topic. Directions and weights are not drawn."
+    return Picture("network", "The network", caption, figure)
 
 
 def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterator[Picture]:
@@ -99,6 +150,8 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
     figure, (ax,) = _grid(1, 1, 4.0, 7.5)
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
+    if "long_run_cost" in table or (table.method == "myopic").any():
+        caption = "Both are measured at the horizon."
     yield Picture("tradeoff", "Engagement against polarization", caption, figure)
     fewest, *others = sorted(keys, key=lambda key: table[key].nunique())
     # A second key with few values is shown whole in the other's plots.
@@ -112,7 +165,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
         yield Picture(
             f"{key}-outcome",
             f"The outcome as {key} varies",
-            f"The cost is that of the transient.{spread}",
+            f"The cost is that of {'the long run' if 'long_run_cost' in table else 'the transient'}.{spread}",
             figure,
         )
         if relative:

@@ -9,6 +9,7 @@ import matplotlib.style
 
 from jaxrec import __version__
 from jaxrec.model.cost import describe_cost, value_range
+from jaxrec.model.platform import describe_platform
 from jaxrec.report.figures import Picture
 from jaxrec.report.wording import counted
 from jaxrec.structure.weights import Weights
@@ -77,7 +78,11 @@ def _inputs(scenario: Scenario) -> dict[str, str]:
         "Cost weights": describe_cost(problem.cost),
         "Exposure groups": f"{len(problem.groups):,}",
         "Blocks": f"{len(blocks):,}, of at most {counted(blocks.sizes.max(), 'agent')}{names}",
-        "Certificate": f"{counted(len(structure.cover), 'cluster')}, with {split}",
+        **(
+            {"Certificate": f"{counted(len(structure.cover), 'cluster')}, with {split}"}
+            if problem.platform is None
+            else {"Platform": describe_platform(problem.platform)}
+        ),
         "Simulated": f"up to time {scenario.horizon:g}",
     }
 

@@ -40,8 +40,9 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
         for finding in findings
     )
     comparable = solved[~solved.method.isin(disturbed)]
-    findings += [_locality(comparable, keys), _certificates(table)]
-    methods = list(comparable.method.unique())
+    on_platform = "long_run_cost" in table
+    findings += [_proofs(table)] if on_platform else [_locality(comparable, keys), _certificates(table)]
+    methods = [] if on_platform else list(comparable.dropna(subset=cost_column(table)).method.unique())
     pictures = sweep_pictures(table, methods if "riccati" in methods and len(methods) > 1 else ())
     return Page(title, scenario, headline, findings, tables, pictures, warnings, keys)
 
@@ -50,7 +51,7 @@ def _range_of(name: str, solved: pd.DataFrame, keys: list[str], idle: float) -> 
     values = solved[f"final_{name}"]
     ends = list(dict.fromkeys(map(number, (values.min(), values.max()))))
     least, most = (_point(solved.loc[row], keys) for row in (values.idxmin(), values.idxmax()))
-    same_plant = all(key.startswith(("cost.", "design.")) for key in keys)
+    same_plant = all(key.startswith(("cost.", "design.", "platform.")) for key in keys)
     text = f"With no intervention it is {number(idle)}{'' if same_plant else ', in the scenario as given'}. "
     if len(ends) > 1:
         text += f"It is least at {least}, and greatest at {most}. "
@@ -85,6 +86,15 @@ def _certificates(table: pd.DataFrame) -> Finding:
     held = int(rows.bound.notna().sum())
     text = "Each was checked. One that holds shows that its design is stable and costs at most its bound."
     return Finding("the certificates", f"{held:,} of {len(rows):,} hold", text, held < len(rows))
+
+
+def _proofs(table: pd.DataFrame) -> Finding:
+    proved, anywhere = (
+        int(table.weight_change.notna().sum()),
+        int((table.weight_change == float("inf")).sum()),
+    )
+    text = f"That is under the clipping and holding in force, and for {anywhere:,} of them on every network."
+    return Finding("the proofs", f"{proved:,} of {len(table):,} stable", text, proved < len(table))
 
 
 def method_summary(table: pd.DataFrame) -> list[list[str]]:

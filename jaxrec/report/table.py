@@ -32,6 +32,8 @@ def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]
     remarks.append(
         "proved limits the cost over that of the best policy of all; from start, for these opinions."
     )
+    if any(outcome.myopic for outcome in outcomes.values()):
+        remarks.append("myopic does not lead to the best steady state, so it has no such cost.")
     if chance := max(outcome.proof.failure_probability for outcome in outcomes.values()):
         remarks.append(
             f"proved fails with a chance of at most {chance:g}. Stability and from start are certain."

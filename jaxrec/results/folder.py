@@ -13,7 +13,8 @@ from typing import Any
 from jaxrec.errors import InputError
 from jaxrec.studies.sweep_folder import MANIFEST
 
-FORMAT = 1
+# A folder has the lowest format that can hold it: 2 adds a platform, which an older reader would not see.
+IDEAL_FORMAT, FORMAT = 1, 2
 SUMMARY = "summary.json"
 # AT_FDCWD, and the flag that Linux and macOS both use for a swap.
 _HERE, _SWAP = -100, 2

@@ -16,6 +16,7 @@ import scipy.sparse
 
 from jaxrec._files import check_shape
 from jaxrec._memory import require_memory
+from jaxrec._tracing import with_fields
 from jaxrec.certificates.base import AbstractCertificate, certificate_class
 from jaxrec.errors import InputError, TooLargeError
 from jaxrec.linalg.pattern import Pattern
@@ -23,9 +24,11 @@ from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS, Cost
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
+from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.limits import check_archive
-from jaxrec.results.folder import FORMAT, SUMMARY
+from jaxrec.policies.platform_policy import platform_policy
+from jaxrec.results.folder import FORMAT, IDEAL_FORMAT, SUMMARY
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
 from jaxrec.synthesis.methods.registry import METHODS, is_method_name
@@ -73,6 +76,7 @@ class Results:
         weights, disturbance: the scenario's. A tuned design's weights are in its certificate.
         designs: by method. A method that failed is only in `summary`.
         single_precision: whether the run was in 32-bit floats, as its inputs show.
+        optimum: with a platform, the steady state's `recommendations`, and the `multipliers` of its opinions.
     """
 
     problem: Problem = field(repr=False)
@@ -83,6 +87,7 @@ class Results:
     designs: Mapping[str, SavedDesign]
     summary: Mapping[str, Any] = field(repr=False)
     single_precision: bool = field(default=False, repr=False)
+    optimum: Mapping[str, np.ndarray] | None = field(default=None, repr=False)
 
 
 def load_results(folder: str | PathLike) -> Results:
@@ -104,6 +109,7 @@ def load_results(folder: str | PathLike) -> Results:
             **{name: arrays[name] for name in ("coupling", "anchoring", "beliefs", "initial")},
             cost=Cost(**{term: arrays[term] for term in TERMS}),
             groups=_partition(arrays["groups"], settings["groups"], len(agents)),
+            platform=_platform(inputs, summary),
         )
         blocks = _partition(arrays["blocks"], settings["blocks"], len(agents))
         mask = Pattern.of(_sparse(inputs / "mask.npz", len(blocks), len(blocks)))
@@ -114,7 +120,12 @@ def load_results(folder: str | PathLike) -> Results:
             arrays.get("disturbance"),
         )
     steady_state = _array(folder / "steady_state.npy", problem.initial.shape)
-    designs = {}
+    designs, optimum = {}, None
+    if problem.platform is not None:
+        with _reading(folder / "optimum.npz") as path:
+            optimum = _arrays(path)
+            for name in ("recommendations", "multipliers"):
+                check_shape(optimum[name], problem.initial.shape)
     for method, entry in summary["designs"].items():
         with _reading(folder / method) as path:
             if entry["saved"]:
@@ -130,6 +141,7 @@ def load_results(folder: str | PathLike) -> Results:
         designs,
         summary,
         arrays["beliefs"].dtype == np.float32,
+        optimum,
     )
 
 
@@ -143,11 +155,24 @@ def _summary(folder: Path) -> dict[str, Any]:
                 f"{folder} has format {summary['format']}, which is newer than the format {FORMAT} that this "
                 "jaxrec reads. Upgrade jaxrec."
             )
-        if summary["format"] != FORMAT or not any(entry["saved"] for entry in summary["designs"].values()):
+        if summary["format"] not in (IDEAL_FORMAT, FORMAT) or not any(
+            entry["saved"] for entry in summary["designs"].values()
+        ):
             raise ValueError("it names no known format, or no saved design")
         for method in itertools.filterfalse(is_method_name, summary["designs"]):
             raise ValueError(f"no method can be called {method!r}")
     return summary
+
+
+def _platform(inputs: Path, summary: Mapping[str, Any]) -> Platform | None:
+    if summary["format"] == IDEAL_FORMAT:
+        if "platform" in summary or "inputs/platform.npz" in summary.get("files", ()):
+            raise ValueError("it has a platform, which its format cannot hold")
+        return None
+    arrays: dict[str, Any] = _arrays(inputs / "platform.npz")
+    return Platform(
+        **arrays | {"knows_beliefs": bool(arrays["knows_beliefs"]), "reach": arrays["reach"].astype(bool)}
+    )
 
 
 @dataclass
@@ -176,8 +201,13 @@ def _design(stored: _Stored, entry: dict[str, Any]) -> SavedDesign:
     kind, local = (entry["certificate"], entry["local"]) if own is None else (own.certificate_kind, own.local)
     known = None if kind is None else certificate_class(kind)
     numbers = {name: entry[name] for name in _FIGURES} | {name: entry.get(name) for name in _PROVED}
+    controller = Controller.from_gain(stored.problem, gain, offset)
+    if stored.problem.platform is not None:
+        # Its estimator follows from the problem.
+        policy = platform_policy(stored.problem, controller.feedback, own is not None and own.myopic)
+        controller, known = with_fields(policy, offset=controller.offset), None
     return SavedDesign(
-        Controller.from_gain(stored.problem, gain, offset),
+        controller,
         None if known is None else known.from_files(stored),
         bool(entry["converged"]),
         figures={**entry, "certificate": kind, "local": local},
@@ -191,6 +221,17 @@ def _partition(index: np.ndarray, labels: list[Any], agents: int) -> Partition:
     partition = Partition([labels[part] for part in index.tolist()])
     # Labels that were saved as their text may merge or sort otherwise, and masks go by position.
     return partition if np.array_equal(partition.index, index) else Partition(index.tolist())
+
+
+def shown_in(folder: str | PathLike, method: str, shape: tuple[int, ...]) -> dict[str, np.ndarray] | None:
+    """A method's saved trajectory, if it has one."""
+    if not (path := Path(folder).expanduser() / method / "trajectory.npz").exists():
+        return None
+    with _reading(path):
+        arrays = _arrays(path)
+        for name in ("opinions", "recommendations"):
+            check_shape(arrays[name], (len(arrays["times"]), *shape))
+        return arrays
 
 
 def _json(path: Path) -> Any:

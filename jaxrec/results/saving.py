@@ -13,6 +13,7 @@ from jaxrec._files import write_csv
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
 from jaxrec.model.partition import json_labels
+from jaxrec.policies.estimators import Estimate
 from jaxrec.reading.weights_file import weights_text
 from jaxrec.results.folder import SUMMARY, files_in, replacing
 from jaxrec.results.summary import summarize
@@ -31,10 +32,15 @@ def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, byt
     """Writes the folder whole or not at all, with any further files, such as a report."""
     with replacing(folder) as new:
         _save_inputs(comparison.scenario, new / "inputs")
-        # Every design settles at the same point, but one that stopped short may know it less well.
-        for method, outcome in sorted(comparison.outcomes.items(), key=lambda item: item[1].converged):
+        np.save(new / "steady_state.npy", comparison.steady_state)
+        if (study := comparison.platform) is not None:
+            best = study.optimum
+            _save_arrays(
+                new / "optimum.npz",
+                {"recommendations": best.recommendations, "multipliers": best.multiplier_of_opinions},
+            )
+        for method, outcome in comparison.outcomes.items():
             if outcome.design is not None:
-                np.save(new / "steady_state.npy", outcome.design.steady_state)
                 _save_design(outcome.design, new / method)
             _save_trajectory(outcome.trajectory, new / method)
         _save_trajectory(comparison.uncontrolled, new / "uncontrolled")
@@ -58,11 +64,23 @@ def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFra
     for name, parts in (("group", problem.groups), ("block", blocks)):
         columns[name] = [parts.labels[part] for part in parts.index]
     dynamics = problem.dynamics
-    for name, values in (
-        ("belief", dynamics.beliefs),
-        ("uncontrolled", dynamics.equilibrium()),
-        ("steady_state", steady_state),
-    ):
+    by_topic = {
+        "belief": dynamics.beliefs,
+        "uncontrolled": dynamics.equilibrium(),
+        "steady_state": steady_state,
+    }
+    if (study := comparison.platform) is not None:
+        seen, policy = problem.constraints.observed, comparison.recommended_policy
+        columns |= {
+            "reached": np.asarray(problem.constraints.reach),
+            "observed": seen is None or np.asarray(seen),
+        }
+        by_topic["recommendation"] = study.optimum.recommendations
+        if policy.estimator is not None:
+            by_topic |= dict(
+                zip(("opinion_error", "belief_error"), policy.estimator.uncertainty, strict=True)
+            )
+    for name, values in by_topic.items():
         columns |= {f"{name}_{topic}": column for topic, column in enumerate(np.asarray(values).T, 1)}
     return pd.DataFrame(columns)
 
@@ -87,6 +105,8 @@ def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
         arrays = {
             name: getattr(trajectory, name) for name in ("times", "opinions", "recommendations", "energy")
         }
+        if isinstance(trajectory.state, Estimate):
+            arrays |= {f"estimated_{name}": values for name, values in trajectory.state._asdict().items()}
         _save_arrays(folder / "trajectory.npz", arrays | trajectory.costs)
 
 
@@ -108,6 +128,8 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
             "disturbance": scenario.disturbance,
         },
     )
+    if problem.platform is not None:
+        _save_arrays(folder / "platform.npz", vars(problem.platform))
     settings = {name: getattr(scenario, name) for name in ("solver", "horizon", "samples")}
     labels = {"groups": json_labels(problem.groups.labels), "blocks": json_labels(structure.blocks.labels)}
     _save_json(

@@ -1,15 +1,22 @@
 """The content of summary.json."""
 
+import dataclasses
+import itertools
 import math
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
+
 import jaxrec
 from jaxrec.model.partition import json_labels
-from jaxrec.results.folder import FORMAT
+from jaxrec.model.problem import Problem
+from jaxrec.policies.stability import Stability
+from jaxrec.results.folder import FORMAT, IDEAL_FORMAT
 from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
 from jaxrec.studies.outcome import Outcome
+from jaxrec.studies.platform_study import PlatformStudy
 from jaxrec.synthesis.methods.base import AbstractMethod
 
 
@@ -17,7 +24,7 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     """Plain data that is strict JSON: a number that is not finite becomes None."""
     scenario, methods = comparison.scenario, comparison.methods
     return {
-        "format": FORMAT,
+        "format": IDEAL_FORMAT if comparison.platform is None else FORMAT,
         "versions": {"jaxrec": jaxrec.__version__}
         | {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
         "designs": {
@@ -28,6 +35,7 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
             for method, outcome in comparison.references.items()
         },
         **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
+        **({} if comparison.platform is None else _platform(scenario.problem, comparison.platform)),
         "notes": list(scenario.notes),
         "warnings": list(comparison.warnings),
         "topics": scenario.problem.topics,
@@ -46,6 +54,7 @@ def _design(method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dic
         "proved_ratio": _finite(outcome.proof.ratio),
         "proved_ratio_from_start": _finite(outcome.proof_from_start.ratio),
         "failure_probability": outcome.proof.failure_probability,
+        **_stability(None if design is None else design.stability),
         "saved": saved and design is not None,
         "converged": outcome.converged,
         "status": outcome.status,
@@ -59,6 +68,43 @@ def _design(method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dic
         "ratio_standard_error": _finite(outcome.relative_error.get("feedforward")),
         "signal_pairs": design and int(design.controller.signal_pattern().count_nonzero()),
         "recommendation_pairs": design and int(design.controller.recommendation_pattern().count_nonzero()),
+    }
+
+
+def _stability(proof: Stability | None) -> dict[str, Any]:
+    return {} if proof is None else dataclasses.asdict(proof)
+
+
+def _platform(problem: Problem, study: PlatformStudy) -> dict[str, Any]:
+    def ids(marks: Any) -> list[Any]:
+        return json_labels(
+            problem.agents if marks is None else itertools.compress(problem.agents, np.asarray(marks))
+        )
+
+    figures, reach = ("long_run_cost", "total_cost", "polarization", "engagement"), study.reach
+    policies = {
+        name: {figure: _finite(getattr(policy, figure)) for figure in figures}
+        | {"exact": policy.exact, "settled": policy.settled, **_stability(policy.stability)}
+        for name, policy in study.policies.items()
+    }
+    return {
+        "reach": ids(problem.constraints.reach),
+        "observed": ids(problem.constraints.observed),
+        "platform": {
+            "best_cost": study.best_cost,
+            "method": study.method,
+            "policies": policies,
+            "prices": [
+                {"constraint": name, "long_run_cost": _finite(settled), "total_cost": _finite(total)}
+                for name, settled, total in study.prices
+            ],
+            "choice": reach
+            and {
+                "agents": json_labels(reach.agents),
+                "costs": reach.costs.tolist(),
+                "exhaustive": reach.exhaustive,
+            },
+        },
     }
 
 

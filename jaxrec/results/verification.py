@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -11,7 +12,8 @@ from jaxrec import thresholds
 from jaxrec._tracing import config
 from jaxrec.analysis.optimality.proof import SLACK, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
-from jaxrec.results.loading import Results, SavedDesign, load_results
+from jaxrec.results import platform_checks
+from jaxrec.results.loading import Results, SavedDesign, load_results, shown_in
 from jaxrec.results.steady_check import independent_steady_state
 from jaxrec.synthesis.methods.registry import METHODS
 
@@ -64,6 +66,8 @@ def verify(folder: str | PathLike) -> Verification:
         print(jaxrec.verify("saved"))
     """
     results = load_results(folder)
+    if results.problem.platform is not None:
+        return Verification((*_on_a_platform(results, folder), *_unsaved_claims(results)))
     checks = [_optimal(results), *_unsaved_claims(results)]
     prover = _prover(results, SLACK)
     for method, design in results.designs.items():
@@ -71,9 +75,48 @@ def verify(folder: str | PathLike) -> Verification:
             checks.append(_mask(method, design, results))
         checks += _certificate(method, design, results)
         checks += _optimality(method, design, results, prover)
+        if _is_myopic(method):
+            size = np.abs(design.controller.offset).max()
+            holds = size <= _tolerance(_STATE_TOLERANCE, results.single_precision)
+            checks.append(Check(method, "offset", bool(holds), f"it should have none, and has {size:.1e}"))
+            continue
         rest = closed_loop_equilibrium(results.problem, design.controller)
         checks.append(_near(method, "offset", "the loop's equilibrium", rest, results))
     return Verification(tuple(checks))
+
+
+def _is_myopic(method: str) -> bool:
+    return method in METHODS and METHODS[method].myopic
+
+
+def _on_a_platform(results: Results, folder: str | PathLike) -> Iterator[Check]:
+    tolerance, problem = _tolerance(_STATE_TOLERANCE, results.single_precision), results.problem
+    yield Check("steady state", "optimal", *platform_checks.optimal(results, tolerance))
+    reached = [str(problem.agents[place]) for place in np.flatnonzero(problem.constraints.reach)]
+    listed = results.summary.get("reach")
+    agrees = isinstance(listed, list) and list(map(str, listed)) == reached
+    yield Check(
+        "platform", "reach", agrees, f"the summary lists {'those' if agrees else 'others than those'} reached"
+    )
+    for method, design in results.designs.items():
+        if design.figures["local"]:
+            yield _mask(method, design, results)
+        if any(
+            claim is not None for claim in (design.bound, design.proved_ratio, design.proved_ratio_from_start)
+        ):
+            yield Check(method, "bound", False, "a bound is claimed, but none holds on a platform")
+        if design.stable or design.figures.get("any_network") or design.figures.get("weight_change"):
+            yield Check(
+                method,
+                "stable",
+                *platform_checks.stable_as_claimed(results, design, _tolerance(_RATIO_TOLERANCE)),
+            )
+        policy: Any = design.controller
+        yield Check(
+            method, "offset", *platform_checks.aims_rightly(results, policy, _is_myopic(method), tolerance)
+        )
+        if (run := shown_in(folder, method, problem.initial.shape)) is not None:
+            yield Check(method, "shown", *platform_checks.keeps_the_platform(results, run))
 
 
 def _optimal(results: Results) -> Check:

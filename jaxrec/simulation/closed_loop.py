@@ -66,10 +66,10 @@ class ClosedLoop(eqx.Module):
         rates = (
             social[:, None]
             + jnp.abs(dynamics.coupling).sum(1)
-            + self.plant.b * (1 + _sensitivity(self.policy, initial))
+            + self.plant.b * (1 + sensitivity(self.policy, initial))
         )
         if dynamics.overrides("__call__", "drift"):
-            rates = jnp.maximum(rates, _sensitivity(self.drift, initial))
+            rates = jnp.maximum(rates, sensitivity(self.drift, initial))
         self.fastest_rate = jax.lax.stop_gradient(rates).max()
 
     @property
@@ -147,7 +147,7 @@ def _no_intervention(problem: Problem) -> Controller:
     return Controller(TiledMatrix.from_diagonal(zeros - 1), zeros.ravel(), TiledMatrix.from_diagonal(zeros))
 
 
-def _sensitivity(policy: Policy, opinions: Array) -> Array:
+def sensitivity(policy: Policy, opinions: Array) -> Array:
     """A controller's absolute row sums; for any other policy, its Jacobian's spectral radius here."""
     if isinstance(policy, Controller):
         ones = jnp.ones_like(opinions)

@@ -1,5 +1,6 @@
 """Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
 
+from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
@@ -12,7 +13,8 @@ from jaxrec._snapshot import snapshot
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
 from jaxrec.model import arguments
-from jaxrec.model.controller import Controller, check_controller
+from jaxrec.model.controller import Controller, check_controller, check_same_agents
+from jaxrec.model.policy import AbstractPolicy
 from jaxrec.model.problem import Problem
 from jaxrec.simulation.closed_loop import Policy
 
@@ -55,6 +57,30 @@ def policy(problem: Problem, controller: Any) -> Policy | None:
     return function
 
 
+def policy_with_state(problem: Problem, policy: AbstractPolicy) -> Hashable:
+    """Checks its shapes, and gives what tells its code from any other."""
+    if isinstance(policy, Controller):
+        check_same_agents(problem, policy)
+        return None
+
+    def everything(opinions: Array) -> tuple:
+        state, time = policy.start(opinions), opinions.sum()
+        state = jax.tree.map(lambda part: jnp.asarray(part, opinions.dtype), state)
+        return (
+            jnp.asarray(policy.recommend(time, opinions, state)),
+            state,
+            policy.rate(time, opinions, opinions, state),
+        )
+
+    function, (wish, state, rate) = snapshot(everything, problem.initial, "policy", "the opinions")
+    if wish.shape != problem.initial.shape:
+        raise InputError(f"recommend must return agents × topics, {problem.initial.shape}, not {wish.shape}.")
+    wanted, found = (jax.tree.map(lambda part: getattr(part, "shape", ()), tree) for tree in (state, rate))
+    if wanted != found:
+        raise InputError(f"rate must return the shape of the state that start gives, {wanted}, not {found}.")
+    return function.program
+
+
 def start(problem: Problem, initial: Any) -> Array:
     if initial is None:
         return problem.initial
@@ -74,14 +100,9 @@ def duration(problem: Problem, value: Any, name: str) -> Array:
 def limits(problem: Problem, saturation: Any) -> tuple[Array, Array] | None:
     if saturation is None:
         return None
-    if not (isinstance(saturation, tuple | list) or np.ndim(saturation)) or len(saturation) != 2:
-        raise InputError(f"saturation must be a pair (low, high), such as (-1, 1), not {saturation!r}.")
-    low, high = (_entrywise(problem, limit, "saturation") for limit in saturation)
-    if is_concrete(low, high) and not np.all(
-        np.less_equal(low, high) & ~np.isposinf(low) & ~np.isneginf(high)
-    ):
-        raise InputError("saturation needs low ≤ high everywhere. For no limit, use (-inf, inf).")
-    return low, high
+    return arguments.limits(
+        saturation, "saturation", problem.network.roster, problem.topics, problem.topic_names
+    )
 
 
 def intensity(problem: Problem, noise: Any) -> Array:

@@ -33,7 +33,7 @@ def _drift(loop: ClosedLoop, time: Any, opinions: Array, args: Any) -> Array:
 
 def with_noise(path: NoisyIntegrator, loop: ClosedLoop, start: Array, times: Array) -> Trajectory:
     limit = "noise_steps" if path.integrator.stepsize_controller is None else "max_steps"
-    return _reported(_trajectory(path, loop, start, times), f"raise {limit}")
+    return reported(_trajectory(path, loop, start, times), f"raise {limit}")
 
 
 def without_noise(integrator: Integrator, loop: ClosedLoop, start: Array, times: Array) -> Trajectory:
@@ -46,11 +46,9 @@ def without_noise(integrator: Integrator, loop: ClosedLoop, start: Array, times:
         if stiff and large and plain and loop.is_affine and is_concrete(loop, start, times):
             found = projected_samples(loop, start, times, integrator.tolerance)
             if found is not None:
-                return _reported(_with_outputs(found, loop, times, True, False), "use solver = 'implicit'")
+                return reported(_with_outputs(found, loop, times, True, False), "use solver = 'implicit'")
         integrator = dataclasses.replace(integrator, solver="implicit" if stiff else "explicit")
-    return _reported(
-        _trajectory(integrator, loop, start, times), "raise max_steps or use solver = 'implicit'"
-    )
+    return reported(_trajectory(integrator, loop, start, times), "raise max_steps or use solver = 'implicit'")
 
 
 @shared
@@ -92,7 +90,7 @@ def _with_outputs(
     )
 
 
-def _reported(trajectory: Trajectory, remedy: str) -> Trajectory:
+def reported(trajectory: Trajectory, remedy: str) -> Trajectory:
     """Outside a batch, failure is an exception."""
     if not is_concrete(trajectory.status) or trajectory.converged:
         return trajectory

@@ -1,6 +1,7 @@
 """What a simulation returns."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
@@ -20,13 +21,15 @@ class Trajectory(eqx.Module):
             tends to z̃₀ᵀ S(K) z̃₀.
         costs: the integral so far of each of the cost's six terms. Engagement is a reward.
         equilibrium: where a `Controller` would settle without saturation or noise, if it is stable.
-            For any other policy none is known, and this is that of no intervention, with w = z.
+            For a design on a platform it is the best steady state. For any other policy none is known,
+            and this is that of no intervention, with w = z.
         status: a `Status`. `UNCONVERGED` if the horizon was not reached, and `UNSOLVED` if the
             equilibrium was not found, which leaves the energy NaN.
         steps: the solver's steps, rejected ones included.
         saturated: whether a recommendation was clipped at any sample or at the end of any step.
         linear: whether the run met a certificate's assumptions: an affine controller, no noise and
             nothing clipped. That the plant is the one it was designed for is not checked.
+        state: that of a policy which has one, at each sample.
     """
 
     times: Float[Array, " samples"]
@@ -40,6 +43,7 @@ class Trajectory(eqx.Module):
     saturated: Bool[Array, ""]
     linear: Bool[Array, ""]
     roster: Roster = eqx.field(static=True)
+    state: Any = None
 
     @property
     def agents(self) -> tuple[Hashable, ...]:

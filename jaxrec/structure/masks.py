@@ -84,7 +84,7 @@ def reading_order(mask: Pattern, problem: Problem, blocks: Partition) -> np.ndar
 
 @shared
 def _diagonals(problem: Problem) -> tuple[Array, Array, Array]:
-    plant = problem.reduced()
+    plant = problem.ideal.reduced()
     return plant.drift_diagonal(), plant.Q.diagonal(), plant.push_cost_inverse.diagonal()
 
 

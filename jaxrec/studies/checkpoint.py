@@ -34,6 +34,9 @@ def fingerprint(work: Any) -> str:
             digest.update(repr(node.shape).encode() + np.asarray(node).tobytes())
         elif isinstance(node, eqx.Module):
             ignored = {field.name for field in dataclasses.fields(node) if not field.compare}
+            # Work that was saved without such a field still resumes.
+            optional = [field.name for field in dataclasses.fields(node) if field.metadata.get("optional")]
+            ignored |= {name for name in optional if getattr(node, name) is None}
             add({name: value for name, value in vars(node).items() if name not in ignored})
         elif isinstance(node, dict):
             add(sorted(node.items()))

@@ -4,45 +4,50 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxrec import thresholds
-from jaxrec._threads import one_blas_thread
-from jaxrec._tracing import untraced_arrays
 from jaxrec.analysis.estimated_cost import CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
-from jaxrec.analysis.optimality.proof import Prover
-from jaxrec.errors import JaxrecWarning, TooLargeError
-from jaxrec.linalg.sparse import DenseMatrix
+from jaxrec.analysis.optimality.proof import UNPROVED, Prover
+from jaxrec.analysis.steady_state import steady_state
+from jaxrec.errors import InputError, JaxrecWarning, TooLargeError
 from jaxrec.model.problem import Problem
-from jaxrec.programs.room import release_programs
+from jaxrec.policies.platform_policy import PlatformPolicy
 from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.locality import LocalityPoint, locality_curve
-from jaxrec.studies.outcome import Outcome, describe
-from jaxrec.studies.scenario import DefaultMethods, Scenario, as_scenario, with_methods_that_fit
+from jaxrec.studies.outcome import UNCONTROLLED, Outcome
+from jaxrec.studies.platform_study import NAIVE, PlatformStudy, prepare, study_platform
+from jaxrec.studies.scenario import (
+    DefaultMethods,
+    Scenario,
+    as_scenario,
+    with_methods_for_platform,
+    with_methods_that_fit,
+)
+from jaxrec.studies.steps import Steps, stored_alike
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.base import AbstractMethod, Task
 from jaxrec.synthesis.methods.lmi import AbstractLmiMethod
-from jaxrec.synthesis.methods.registry import METHODS, Method, resolve_methods
+from jaxrec.synthesis.methods.registry import METHODS, Method, check_honoured, resolve_methods
 from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 from jaxrec.synthesis.solvers.native import NativeSolver
-from jaxrec.synthesis.synthesize import synthesize
 
 if TYPE_CHECKING:
     from jaxrec.studies.tuning import Tuning
 
 REFERENCES = ("riccati", "feedforward")
 _BEFORE = "before tuning"
-_TRAJECTORY_BYTES, _FEWEST_SAMPLES = 200e6, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,8 @@ class Comparison:
         uncontrolled: the opinions with no intervention.
         warnings: the caveats and failures met on the way.
         locality: if `sparse-riccati` is among the methods, its cost as blocks read more of their neighbours.
+        platform: what was found of the problem's platform, if it has one. The outcomes then have no costs
+            or proofs of the ideal loop.
     """
 
     scenario: Scenario
@@ -78,6 +85,17 @@ class Comparison:
     warnings: tuple[str, ...]
     tuned: Tuned | None = None
     locality: tuple[LocalityPoint, ...] = ()
+    platform: PlatformStudy | None = None
+
+    @property
+    def steady_state(self) -> Array:
+        """z*."""
+        return _target(self.scenario.problem, self.outcomes)
+
+    @property
+    def recommended_policy(self) -> PlatformPolicy:
+        # That of `platform.method`.
+        return self.outcomes[self.platform.method].design.controller  # type: ignore[union-attr,return-value]
 
     @property
     def methods(self) -> dict[str, AbstractMethod]:
@@ -94,7 +112,8 @@ def compare(scenario: Scenario | Problem, methods: Sequence[Method] | None = Non
 
     Returns:
         `outcomes` by name, each with its `design`, `cost`, `relative_cost`, `proof`, `proof_from_start` and
-        `trajectory`; and `warnings`.
+        `trajectory`; and `warnings`. With a platform, `platform.policies` has each policy's `long_run_cost`,
+        `total_cost` and `stability`, and `platform.prices` what each constraint costs.
 
     Example:
         comparison = jaxrec.compare(problem, ["riccati", "truncated"])
@@ -122,6 +141,7 @@ def run_comparison(
         tuning: options of `tune`, `method` and `objective` among them. That method is tuned, and joins the
             scenario's if it is not one of them. A failure to tune is raised.
     """
+    scenario = with_methods_for_platform(scenario)
     optional = tuning is None and isinstance(scenario.methods, DefaultMethods)
     if optional:
         scenario, left_out = with_methods_that_fit(scenario)
@@ -130,6 +150,12 @@ def run_comparison(
     if tuning is not None and tuning["method"] not in scenario.methods:
         scenario = dataclasses.replace(scenario, methods=(*scenario.methods, tuning["method"]))
     steps = _Steps(scenario, on_step, on_warning)
+    if scenario.problem.platform is not None:
+        if tuning is not None:
+            raise InputError(
+                "Tuning is for the certified designs, which cannot honour a platform. Leave it out."
+            )
+        return _on_a_platform(steps)
     tuned, ready = (None, {}) if tuning is None else steps.tune(tuning)
     methods = resolve_methods(scenario.methods)
     steps.compile_ahead([method for name, method in methods.items() if name not in ready][1:])
@@ -157,32 +183,52 @@ def run_comparison(
     )
 
 
+def _on_a_platform(steps: Steps) -> Comparison:
+    methods = resolve_methods(steps.scenario.methods)
+    check_honoured(list(methods.values()))
+    if NAIVE in methods:
+        raise InputError(f"On a platform, {NAIVE} is the name of a baseline. Give your method another.")
+    reach = prepare(steps)
+    outcomes = {name: steps.design(method) for name, method in methods.items()}
+    if all(outcome.design is None for outcome in outcomes.values()):
+        return Comparison(steps.scenario, outcomes, {}, None, tuple(steps.warnings))
+    study = study_platform(steps, methods, outcomes, reach)
+    runs = {name: policy.trajectory for name, policy in study.policies.items()}
+    outcomes = {name: dataclasses.replace(one, trajectory=runs.get(name)) for name, one in outcomes.items()}
+    return Comparison(
+        steps.scenario, outcomes, {}, runs.get(UNCONTROLLED), tuple(steps.warnings), platform=study
+    )
+
+
+def _target(problem: Problem, outcomes: Mapping[str, Outcome]) -> Array:
+    # All but myopic settle at the same point, but one that stopped short may know it less well.
+    designs = [one.design for one in outcomes.values() if one.design is not None and not one.myopic]
+    return (
+        max(designs, key=lambda design: bool(design.converged)).steady_state
+        if designs
+        else steady_state(problem)
+    )
+
+
 def _prover(problem: Problem, outcomes: Mapping[str, Outcome]) -> Prover:
-    # Every design settles at the same point, but one that stopped short may know it less well.
-    designs = [outcome.design for outcome in outcomes.values() if outcome.design is not None]
-    target = max(designs, key=lambda design: bool(design.converged)).steady_state
+    designs, target = (
+        [one.design for one in outcomes.values() if one.design is not None],
+        _target(problem, outcomes),
+    )
     best = next((design.controller for design in designs if design.method == "riccati"), None)
     return Prover(problem, np.subtract(problem.initial, target), best=best)
 
 
-class _Steps:
-    """The parts of a comparison, each announced, and each shielded from the others' failures."""
+class _Steps(Steps):
+    """Those that judge designs in the ideal loop."""
 
-    def __init__(
-        self, scenario: Scenario, on_step: Callable[[str], None], on_warning: Callable[[str], None]
-    ) -> None:
-        self.scenario, self._on_step, self._on_warning = scenario, on_step, on_warning
-        self.warnings: list[str] = []
-        self._sampling: dict[str, Any] = {"horizon": scenario.horizon, "samples": scenario.samples}
-        self.exact = scenario.problem.states <= thresholds.EXACT_STATES
-        self.references = [
-            name for name in REFERENCES if METHODS[name].pace(scenario.problem.states) == "fits"
-        ]
+    @property
+    def exact(self) -> bool:
+        return self.scenario.problem.states <= thresholds.EXACT_STATES
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-            self._on_warning(message)
+    @property
+    def references(self) -> list[str]:
+        return [name for name in REFERENCES if METHODS[name].pace(self.scenario.problem.states) == "fits"]
 
     def compile_ahead(self, methods: list[AbstractMethod]) -> None:
         scenario = self.scenario
@@ -194,33 +240,13 @@ class _Steps:
                     Task(scenario.problem, scenario.structure, scenario.weights, NativeSolver(), disturbance)
                 )
 
-    def design(self, method: AbstractMethod) -> Outcome:
-        scenario, start = self.scenario, time.perf_counter()
-        disturbance = scenario.disturbance if method.takes_disturbance else None
-        with self._step(f"Designing {method.name}") as errors:
-            design = synthesize(
-                scenario.problem,
-                scenario.structure,
-                scenario.weights,
-                method=method,
-                solver=scenario.solver,
-                disturbance=disturbance,
-            )
-            jax.block_until_ready(design)
-            if design.solver not in (None, scenario.solver):
-                self.warn(
-                    f"{method.name} was solved with {design.solver}, since {scenario.solver} cannot solve it."
-                )
-            return Outcome(design, time.perf_counter() - start, disturbed=disturbance is not None)
-        return Outcome(None, time.perf_counter() - start, errors[0])
-
     def tune(self, options: Mapping[str, Any]) -> tuple[Tuned, dict[str, Outcome]]:
         from jaxrec.studies.tuning import tune  # imports Optax and pandas
 
         scenario, method, start = self.scenario, options["method"], time.perf_counter()
         disturbance = scenario.disturbance if METHODS[method].takes_disturbance else None
         inputs = scenario.problem, scenario.structure, scenario.weights
-        with self._announced(f"Tuning {method}"):
+        with self.announced(f"Tuning {method}"):
             search = tune(*inputs, solver=scenario.solver, disturbance=disturbance, **options)
         after = Outcome(search.design, time.perf_counter() - start, disturbed=disturbance is not None)
         before = dataclasses.replace(after, design=search.start)
@@ -235,8 +261,11 @@ class _Steps:
         """With its proofs, and with the cost for B0 = I that they find on the way."""
         if outcome.design is None:
             return outcome
-        with self._step(f"Proving how good {outcome.design.method} is"):
+        with self.step(f"Proving how good {outcome.design.method} is"):
             trace, from_start, cost, samples = prover.prove(outcome.design.controller)
+            if outcome.myopic:
+                # It settles elsewhere, so the cost of getting there compares with nothing.
+                return dataclasses.replace(outcome, proof=dataclasses.replace(UNPROVED, stable=trace.stable))
             if not from_start.converged:
                 self.warn(f"The ratio of {outcome.design.method} from the start holds, but may be loose.")
             estimate = None if samples is None else CostEstimate(jnp.asarray(samples), jnp.array(True))
@@ -249,7 +278,7 @@ class _Steps:
         if outcome is None or outcome.design is None or not outcome.converged or not outcome.cost:
             return ()
         problem, structure = self.scenario.problem, self.scenario.structure
-        with self._step("Finding the cost of reading less"), suppress(TooLargeError):
+        with self.step("Finding the cost of reading less"), suppress(TooLargeError):
             return locality_curve(problem, structure, prover, outcome.design.controller, outcome.cost)
         return ()
 
@@ -267,64 +296,24 @@ class _Steps:
             for method, outcome in outcomes.items()
         }
 
-    def thin_samples(self, trajectories: int) -> None:
-        problem = self.scenario.problem
-        # A sample holds opinions and recommendations.
-        most = max(_FEWEST_SAMPLES, int(_TRAJECTORY_BYTES // (2 * trajectories * problem.initial.nbytes)))
-        if self.scenario.samples > most:
-            self.warn(
-                f"Trajectories keep {most:,} samples, not {self.scenario.samples:,}, to save memory. "
-                "They are as accurate, and jaxrec.simulate can keep more."
-            )
-            self.scenario, self._sampling["samples"] = dataclasses.replace(self.scenario, samples=most), most
-            if most == _FEWEST_SAMPLES:
-                # So few would miss the transient if they were evenly spaced.
-                self._sampling = {"times": self.scenario.horizon * np.linspace(0, 1, most) ** 2}
-
     def simulate(self, design: Design | None) -> Trajectory | None:
         scenario, controller = self.scenario, None if design is None else design.controller
-        if controller is not None and scenario.problem.states <= thresholds.DENSE_STATES:
-            # With their gains stored alike, all methods share one program.
-            gain = DenseMatrix(untraced_arrays(controller.sparse_gain().toarray()), scenario.problem.topics)
-            controller = dataclasses.replace(controller, feedback=gain)
-        with self._step(f"Simulating {'no intervention' if design is None else design.method}"):
-            return jax.block_until_ready(simulate(scenario.problem, controller, **self._sampling))
+        controller = controller and stored_alike(controller)
+        with self.step(f"Simulating {'no intervention' if design is None else design.method}"):
+            return jax.block_until_ready(simulate(scenario.problem, controller, times=self.times))
         return None
 
     def _costed(self, outcome: Outcome, disturbed: bool) -> Outcome:
         known = outcome.exact_cost if self.exact else outcome.estimate
-        if outcome.design is None or (known is not None and not disturbed):
+        if outcome.design is None or outcome.myopic or (known is not None and not disturbed):
             return outcome
         scenario, design = self.scenario, outcome.design
         outcome = dataclasses.replace(outcome, exact_cost=None, estimate=None)
         loop = scenario.problem, design.controller, scenario.disturbance if disturbed else None
-        with self._step(f"{'Computing' if self.exact else 'Estimating'} the cost of {design.method}"):
+        with self.step(f"{'Computing' if self.exact else 'Estimating'} the cost of {design.method}"):
             if self.exact:
                 return dataclasses.replace(outcome, exact_cost=float(exact_cost(*loop)))
             estimate = estimate_cost(*loop)
             if estimate.converged or math.isinf(estimate.value):
                 return dataclasses.replace(outcome, estimate=estimate)
         return outcome
-
-    @contextmanager
-    def _step(self, step: str) -> Iterator[list[Exception]]:
-        errors: list[Exception] = []
-        with self._announced(step):
-            try:
-                yield errors
-            except Exception as error:  # solvers and XLA raise their own kinds, as when memory runs out
-                errors.append(error)
-        for failure in errors:
-            self.warn(f"{step} failed: {describe(failure)}")
-
-    @contextmanager
-    def _announced(self, step: str) -> Iterator[None]:
-        self._on_step(step)
-        if len(self.scenario.problem.network.edges) > thresholds.KEPT_PROGRAM_EDGES:
-            release_programs()
-        small = self.scenario.problem.states <= thresholds.UNCOMPILED_STATES
-        with warnings.catch_warnings(record=True) as caught, one_blas_thread(small):
-            warnings.simplefilter("always", JaxrecWarning)
-            yield
-        for warning in caught:
-            self.warn(str(warning.message))

@@ -10,6 +10,9 @@ from jaxrec.analysis.optimality.proof import UNPROVED, Optimality
 from jaxrec.errors import JaxrecError
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.synthesis.design import Design, Status
+from jaxrec.synthesis.methods.myopic import Myopic
+
+UNCONTROLLED = "no intervention"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,14 @@ class Outcome:
 
     @property
     def stable(self) -> bool:
-        """Whether that is proved, by the design's certificate or with its optimality."""
+        """Whether that is proved, by the design's certificate, with its optimality, or for its platform."""
+        if self.design is not None and self.design.stability is not None:
+            return self.design.stability.stable
         return self.proof.stable or self.bound is not None
+
+    @property
+    def myopic(self) -> bool:
+        return self.design is not None and self.design.method == Myopic.name
 
     @property
     def estimated_cost(self) -> float | None:

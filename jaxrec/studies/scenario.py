@@ -60,7 +60,8 @@ class Scenario:
 def as_scenario(source: Any) -> Scenario:
     """A bare problem gets the default structure and a free split."""
     if isinstance(source, Problem):
-        return Scenario(source, Structure(source), FreeWeights(), ("dissipativity",))
+        method = "dissipativity" if source.platform is None else SparseRiccati.name
+        return Scenario(source, Structure(source), FreeWeights(), (method,))
     if not isinstance(source, Scenario):
         raise InputError(
             f"Expected a Problem, or a Scenario from jaxrec.read_scenario, not {type(source).__name__}."
@@ -75,6 +76,14 @@ class DefaultMethods(tuple):
 def default_methods(states: int) -> DefaultMethods:
     """The designs that finish in reasonable time with this many opinions."""
     return DefaultMethods(names_of(lambda method: method.is_default(states)))
+
+
+def with_methods_for_platform(scenario: Scenario, swept: bool = False) -> Scenario:
+    """If it has a platform, or one is swept, and names no methods: with those that honour it."""
+    if not isinstance(scenario.methods, DefaultMethods) or (scenario.problem.platform is None and not swept):
+        return scenario
+    others = [name for name in scenario.methods if resolve_method(name).honours_platform]
+    return replace(scenario, methods=(SparseRiccati.name, *others))
 
 
 def with_methods_that_fit(scenario: Scenario) -> tuple[Scenario, list[str]]:

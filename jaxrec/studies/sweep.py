@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from numbers import Integral
 from operator import attrgetter
@@ -15,20 +16,22 @@ import pandas as pd
 
 from jaxrec import _devices
 from jaxrec._memory import require_memory
-from jaxrec.errors import AssumptionError, InputError, JaxrecWarning
+from jaxrec.analysis.steady_state import steady_state
+from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
 from jaxrec.model.assumptions import check_coupling
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.studies.checkpoint import fingerprint
 from jaxrec.studies.progress import progress_bar
-from jaxrec.studies.scenario import Scenario, as_scenario
+from jaxrec.studies.scenario import Scenario, as_scenario, with_methods_for_platform
 from jaxrec.studies.sweep_chunks import Chunks
 from jaxrec.studies.sweep_folder import SweepFolder
 from jaxrec.studies.sweep_grid import DISTURBANCE, NETWORK, Grid
-from jaxrec.studies.sweep_program import COLUMNS, PointProgram
+from jaxrec.studies.sweep_platform import CHUNK, PlatformProgram
+from jaxrec.studies.sweep_program import PointProgram
 from jaxrec.studies.sweep_sizes import sweep_sizes
 from jaxrec.synthesis.design import Status
 from jaxrec.synthesis.methods.base import AbstractMethod
-from jaxrec.synthesis.methods.registry import Method, names_of, resolve_methods
+from jaxrec.synthesis.methods.registry import Method, check_honoured, names_of, resolve_methods
 
 # Naming the culprit takes the host a few milliseconds a point.
 _EXPLAINED_POINTS = 1000
@@ -64,9 +67,13 @@ def sweep(
         table = jaxrec.sweep(problem, {"cost.polarization": [0, 1, 2]}, ["riccati"], progress=False)
     """
     scenario = as_scenario(scenario)
-    check_problem(scenario.problem)
+    check_problem(scenario.problem, ideal=False)
     grid = Grid(scenario.problem, values)
-    program = PointProgram(scenario, grid, _traceable_methods(scenario, methods), bool(trajectories))
+    scenario = with_methods_for_platform(scenario, grid.on_platform)
+    kind = PlatformProgram if grid.on_platform else PointProgram
+    program = kind(
+        scenario, grid, _traceable_methods(scenario, methods, grid.on_platform), bool(trajectories)
+    )
     if DISTURBANCE in grid.axes and not any(method.takes_disturbance for method in program.methods):
         raise InputError(f"None of {', '.join(program.names)} depends on {DISTURBANCE}. Add h2 or polished.")
     if chunk is not None and not (isinstance(chunk, Integral) and chunk > 0):
@@ -77,7 +84,7 @@ def sweep(
         "Use fewer points, or keep no trajectories.",
     )
     sizes, store = sweep_sizes(program), None
-    chunk = int(chunk or sizes.chunk)
+    chunk = int(chunk or (CHUNK if grid.on_platform else sizes.chunk))
     if folder is not None and jax.process_index() == 0:
         graphs = [(list(grid.ensemble), dict(grid.ensemble.parameters))] if grid.ensemble else []
         store = SweepFolder(
@@ -85,7 +92,8 @@ def sweep(
         )
     chunk = int(_devices.from_first_process(chunk if store is None else store.chunk))
     # A chunk that was sized for a larger machine is computed in pieces.
-    compute = Chunks(program, sizes._replace(chunk=min(chunk, sizes.chunk)))
+    sizes = sizes._replace(chunk=min(chunk, sizes.chunk))
+    compute = program.compute if isinstance(program, PlatformProgram) else Chunks(program, sizes)
     results = []
     with progress_bar("Sweeping", progress, "{:,} of {:,} points".format) as report:
         for number, first in enumerate(range(0, grid.size, chunk)):
@@ -105,8 +113,14 @@ def sweep(
     return table
 
 
-def _traceable_methods(scenario: Scenario, methods: Sequence[Method] | None) -> tuple[AbstractMethod, ...]:
+def _traceable_methods(
+    scenario: Scenario, methods: Sequence[Method] | None, on_platform: bool
+) -> tuple[AbstractMethod, ...]:
     chosen = resolve_methods(scenario.methods if methods is None else methods)
+    if on_platform:
+        check_honoured(list(chosen.values()))
+        if jax.process_count() > 1:
+            raise InputError("A sweep on a platform runs in one process. Give each machine its own values.")
     if refused := [name for name, method in chosen.items() if not method.traceable]:
         others = ", ".join(names_of(attrgetter("traceable")))
         raise InputError(f"A sweep cannot run the methods {refused}. Choose among {others}.")
@@ -129,13 +143,13 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
     for points, reason in _broken_assumptions(grid, status):
         status[points], reasons[points] = Status.ILL_POSED, reason
     usable = status <= Status.UNSTABLE
-    rows = np.where(usable[..., None], result["row"], np.nan).reshape(-1, len(COLUMNS))
+    rows = np.where(usable[..., None], result["row"], np.nan).reshape(-1, len(program.columns))
     table = pd.DataFrame(
         {
             **{key: np.repeat(column, len(methods)) for key, column in grid.labels().items()},
             "method": np.tile(methods, grid.size),
             "converged": status.ravel() == Status.SUCCESS,
-            **dict(zip(COLUMNS, rows.T, strict=True)),
+            **dict(zip(program.columns, rows.T, strict=True)),
             "reason": reasons.ravel(),
         }
     )
@@ -151,7 +165,7 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
 def _broken_assumptions(grid: Grid, status: np.ndarray) -> list[tuple[Any, str]]:
     """Points, and the assumption that they break. The device checks only what a design needs of C."""
     checks: list[tuple[Any, Callable]] = [
-        (point, partial(grid.problem_at, grid.at(point)))
+        (point, partial(_check_point, grid, point))
         for point in np.flatnonzero((status >= Status.UNSOLVED).any(1))[:_EXPLAINED_POINTS]
     ]
     if (couplings := grid.axes.get("model.coupling")) is not None:
@@ -162,6 +176,13 @@ def _broken_assumptions(grid: Grid, status: np.ndarray) -> list[tuple[Any, str]]
         for points, check in checks:
             try:
                 check()
-            except AssumptionError as error:
+            except InputError as error:
                 broken.append((points, str(error)))
     return broken
+
+
+def _check_point(grid: Grid, point: int) -> None:
+    problem = grid.problem_at(grid.at(point))
+    if grid.on_platform:
+        with suppress(ConvergenceError):
+            steady_state(problem)

@@ -1,6 +1,6 @@
 """The points of a sweep: every combination of the values given for each scenario key."""
 
-import copy
+import dataclasses
 import difflib
 import math
 from collections.abc import Mapping
@@ -10,11 +10,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxrec._tracing import with_fields
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
+from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.studies.ensemble import ensemble_like
 
@@ -25,7 +27,12 @@ PROBLEM_KEYS = {
     **{f"model.{name}": name for name in ("anchoring", "coupling", "beliefs", "initial")},
     "network.weights": "edge_weights",
 }
-KEYS = (NETWORK, *PROBLEM_KEYS, HORIZON, DISTURBANCE)
+PLATFORM_KEYS = {
+    f"platform.{field.name}": field.name
+    for field in dataclasses.fields(Platform)
+    if field.name != "catalogue"
+}
+KEYS = (NETWORK, *PROBLEM_KEYS, *PLATFORM_KEYS, HORIZON, DISTURBANCE)
 _MOST_POINTS = 10**8
 
 
@@ -60,9 +67,15 @@ class Grid:
         self.starts_at_beliefs = "model.initial" not in values and np.array_equal(
             problem.initial, problem.dynamics.beliefs
         )
-        jax.eval_shape(
-            self._check_shapes, {key: axis[0] for key, axis in self.axes.items() if key != NETWORK}
-        )
+        self.on_platform = problem.platform is not None or not PLATFORM_KEYS.keys().isdisjoint(values)
+        first = {key: axis[0] for key, axis in self.axes.items() if key != NETWORK}
+        jax.eval_shape(self._check_shapes, {key: first[key] for key in first.keys() - PLATFORM_KEYS.keys()})
+        for key in PLATFORM_KEYS.keys() & first.keys():
+            for value in self.axes[key]:
+                try:
+                    problem.bound(self._platform_at({**first, key: value}))
+                except InputError as error:
+                    raise error.restated({name: key for key, name in PLATFORM_KEYS.items()}) from None
 
     def at(self, points: Any) -> dict[str, np.ndarray]:
         """The values at one point, or stacked for several."""
@@ -81,9 +94,8 @@ class Grid:
 
     def problem_on(self, network: Network, groups: Partition | None = None) -> Problem:
         """The scenario's problem with other edges, unchecked."""
-        problem = copy.copy(eqx.tree_at(lambda old: old.dynamics.network, self._problem, network))
-        vars(problem).update({} if groups is None else {"groups": groups})
-        return problem
+        problem = eqx.tree_at(lambda old: old.dynamics.network, self._problem, network)
+        return problem if groups is None else with_fields(problem, groups=groups)
 
     def problem_at(self, values: Mapping[str, Any], problem: Problem | None = None) -> Problem:
         if self.ensemble and NETWORK in values:
@@ -91,10 +103,30 @@ class Grid:
         changes = {PROBLEM_KEYS[key]: value for key, value in values.items() if key in PROBLEM_KEYS}
         if self.starts_at_beliefs and "beliefs" in changes:
             changes["initial"] = changes["beliefs"]
+        if self.on_platform:
+            changes["platform"] = self._platform_at(values)
         return (self._problem if problem is None else problem).replace(**changes)
+
+    def _platform_at(self, values: Mapping[str, Any]) -> Platform:
+        names = {key: name for key, name in PLATFORM_KEYS.items() if key in values}
+        changes = {name: _platform_value(name, values[key]) for key, name in names.items()}
+        return dataclasses.replace(self._problem.platform or Platform(), **changes)
 
     def _check_shapes(self, values: Mapping[str, Any]) -> None:
         excitation_of(self.problem_at(values), values.get(DISTURBANCE))
+
+
+def _platform_value(name: str, value: Any) -> Any:
+    """A grid holds floats. One number x for limits stands for ±x."""
+    if name.endswith("limits"):
+        return value if np.ndim(value) else (-value, value)
+    if name in ("reach", "observed") and np.ndim(value):
+        raise InputError("is swept over numbers of agents, and not over lists of them.", argument=name)
+    if name in ("reach", "observed"):
+        return round(value) if np.isfinite(value) and abs(value - round(value)) < 1e-9 else float(value)
+    return (
+        bool(value) if name == "knows_beliefs" and np.ndim(value) == 0 and value in (0, 1) else value.tolist()
+    )
 
 
 def _joined(problem: Problem, key: str, values: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ class PointProgram:
     grid: Grid
     methods: tuple[AbstractMethod, ...]
     trajectories: bool
+    columns: ClassVar[tuple[str, ...]] = COLUMNS
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -73,10 +74,11 @@ class PointProgram:
         if self.grid.ensemble:
             # Choices that give one graph the same structure may differ on the others.
             identity = *identity, self._split, scenario.structure.choices_by_name  # type: ignore[assignment]
-        if self.is_ours:
-            return identity
+        return identity if self.is_ours else (*identity, self._users_code())
+
+    def _users_code(self) -> Any:
         example = {key: np.zeros_like(value) for key, value in self.grid.at(0).items() if key != NETWORK}
-        return *identity, snapshot(self, example, "code of your own in a sweep", "a problem")[0].program
+        return snapshot(self, example, "code of your own in a sweep", "a problem")[0].program
 
     @property
     def is_ours(self) -> bool:
@@ -142,7 +144,7 @@ class PointProgram:
     @property
     def result_bytes(self) -> int:
         kept = self.scenario.samples * self.scenario.problem.states if self.trajectories else 0
-        return 8 * len(self.methods) * (1 + len(COLUMNS) + kept)
+        return 8 * len(self.methods) * (1 + len(self.columns) + kept)
 
     def __call__(self, values: Mapping[str, Array], setting: Setting | None = None) -> dict[str, Array]:
         if setting is None:
@@ -193,6 +195,8 @@ class PointProgram:
             and (known := method.known_cost(problem, controller.feedback)) is not None
         ):
             cost = known
+        elif method.myopic:
+            pass  # it settles elsewhere, so the cost of getting there compares with nothing
         elif problem.states <= thresholds.EXACT_STATES:
             cost = exact_cost(problem, controller, disturbance)
         else:

@@ -19,7 +19,7 @@ from jaxtyping import ArrayLike
 from jaxrec._tracing import is_concrete
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError, JaxrecError, JaxrecWarning
-from jaxrec.model.problem import Problem
+from jaxrec.model.problem import Problem, check_problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.studies.checkpoint import Checkpoint
@@ -114,6 +114,7 @@ def tune(
         raise InputError(
             f"max_steps must be at least 1 and tolerance positive, not {max_steps} and {tolerance}."
         )
+    check_problem(problem)
     if not is_concrete(problem, weights):
         raise InputError(
             "tune runs a loop on the host, so it cannot be traced. Differentiate synthesize instead."

@@ -10,6 +10,7 @@ from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.certificates.base import AbstractCertificate
 from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Roster
+from jaxrec.policies.stability import Stability
 
 
 class Status(enum.IntEnum):
@@ -44,8 +45,9 @@ class Design(eqx.Module):
     Attributes:
         method: its name.
         solver: the solver that was really used, or None where the method needs none.
-        controller: the policy.
-        steady_state: z*, where the policy takes opinions.
+        controller: the policy; with a platform, a `PlatformPolicy`.
+        steady_state: z*, where the policy takes opinions. With a platform it is the best that this allows,
+            which noise, unseen agents or `myopic` keep the policy from reaching.
         status: a `Status`.
         bound: the checked upper bound on `exact_cost`, with the design's disturbance if it had one.
             None for methods with no certificate; NaN, under `jit` or `vmap`, if the check failed.
@@ -53,6 +55,8 @@ class Design(eqx.Module):
         steps: the solver's iterations.
         history: for ADMM, the `primal_residual`, `dual_residual`, `penalty` and unchecked `bound` at
             each step, then NaN. Of several topic modes, the largest, and the sum of their bounds.
+        stability: with a platform, the `Stability` of the real loop. Under `jit` or `vmap` it is None, and
+            the status then speaks only of the loop without clipping or holding.
     """
 
     method: str = eqx.field(static=True)
@@ -65,6 +69,7 @@ class Design(eqx.Module):
     steps: Int[Array, ""] | None = None
     history: dict[str, Float[Array, " max_steps"]] | None = None
     roster: Roster = eqx.field(static=True, kw_only=True)
+    stability: Stability | None = eqx.field(static=True, kw_only=True, default=None)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.status.ndim:

@@ -37,6 +37,7 @@ def test_tuned_weights_give_the_design_that_was_saved(stored):
 
 
 def test_tuned_results_verify(stored):
+    assert jaxrec.load_results("tuned").problem.platform is None
     verification = jaxrec.verify("tuned")
     certified = {check.subject for check in verification.checks if check.name == "certificate"}
     assert verification and certified == {"dissipativity", "dissipativity-paper", "h2-paper"}

@@ -92,16 +92,16 @@ def _balanced(F: csr_array, tight: bool) -> Iterator[_Weights]:
         D = np.sqrt(D * np.sqrt((squares.T @ (D / damping)) / (squares @ (1 / (D * damping)))))
     weighted = csr_array((F.data * np.repeat(D, np.diff(F.indptr)), F.indices, F.indptr), F.shape)
     N = _with_diagonal(abs(weighted + weighted.T), -2 * D * damping)
-    if found := _positive_solution(N, np.sqrt(D)):
+    if found := positive_solution(N, np.sqrt(D)):
         # A step of inverse iteration evens out the rates that are proved.
-        yield _Weights(D, *((tight and _positive_solution(N, D * found[0])) or found))
+        yield _Weights(D, *((tight and positive_solution(N, D * found[0])) or found))
 
 
 def _by_rows_and_columns(loop: Loop, load: Callable[[np.ndarray], np.ndarray]) -> Iterator[_Weights]:
     """If F's own comparison matrix takes v to −α, and its transpose u to −β, then D = u / v serves."""
     for N, m in _comparisons(loop):
-        rows = _positive_solution(N, np.ones(N.shape[0]))
-        columns = rows and _positive_solution(N.T, load(np.repeat(rows[0], m)).reshape(-1, m).max(1))
+        rows = positive_solution(N, np.ones(N.shape[0]))
+        columns = rows and positive_solution(N.T, load(np.repeat(rows[0], m)).reshape(-1, m).max(1))
         if rows and columns:
             (v, alpha), (u, beta) = rows, columns
             yield _Weights(*(np.repeat(part, m) for part in (u / v, v, beta + u / v * alpha)))
@@ -126,7 +126,7 @@ def _with_diagonal(sizes: csr_array, diagonal: np.ndarray) -> csr_array:
     return csr_array(sizes + scipy.sparse.diags_array(diagonal - sizes.diagonal()))
 
 
-def _positive_solution(N: scipy.sparse.sparray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def positive_solution(N: scipy.sparse.sparray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Some v > 0 with −N v near `target` and positive, and −N v itself."""
     if not (N.diagonal() < 0).all():
         return None

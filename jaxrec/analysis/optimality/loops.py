@@ -64,10 +64,10 @@ class Loop:
 class Parts:
     """Makes the loops of one problem, a part at a time to save memory."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, modal: bool = True) -> None:
         self._problem, self._plant = problem, problem.reduced()
         coupling = np.asarray(problem.dynamics.coupling, float)
-        self._modes = np.linalg.eigh(coupling) if is_separable(problem) else None
+        self._modes = np.linalg.eigh(coupling) if modal and is_separable(problem) else None
         self._b = np.broadcast_to(np.asarray(self._plant.b, float), problem.initial.shape).ravel()
 
     def plants(self) -> Iterator[OpenLoop]:

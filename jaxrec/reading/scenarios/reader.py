@@ -18,9 +18,10 @@ from jaxrec.model import arguments
 from jaxrec.model.cost import Cost
 from jaxrec.model.network import Network
 from jaxrec.model.partition import ALIKE_LABELS
+from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.source import Source
-from jaxrec.reading.networks import read_files
+from jaxrec.reading.networks import beside, read_files
 from jaxrec.reading.scenarios.categories import scored
 from jaxrec.reading.scenarios.schema import KEYS, Settings, suggestion, validate
 from jaxrec.reading.weights_file import read_weights
@@ -57,6 +58,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
     with _blaming(source), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ALIKE_LABELS)  # the notes say so already
         problem = _problem(reading.network(), settings, reading.opinions)
+        problem = _on_platform(problem, settings, path, notes)
         disturbance = _disturbance(problem, settings.design.disturbance)
         structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))
         weights = _weights(path, settings.structure.weights, problem, structure)
@@ -157,6 +159,21 @@ def _problem(network: Network, settings: Settings, averaged: list[str]) -> Probl
         if isinstance(value, list) and not any(isinstance(entry, str) for entry in value)
     }
     return Problem(network, cost=Cost(**cost), groups=groups, **model)
+
+
+def _on_platform(problem: Problem, settings: Settings, scenario: Path, notes: list[str]) -> Problem:
+    """A section that constrains nothing is no platform."""
+    keys = settings.platform.model_dump(exclude_defaults=True)
+    if isinstance(items := keys.get("catalogue"), str | dict):
+        from jaxrec.reading.scenarios.catalogue import inline_catalogue, read_catalogue  # imports pandas
+
+        if isinstance(items, dict):
+            keys["catalogue"] = inline_catalogue(items, problem.topic_names)
+        else:
+            source = Source(beside(scenario, "platform.catalogue", items), settings.network)
+            keys["catalogue"] = read_catalogue(source, problem.topic_names)
+            notes += source.notes
+    return problem.replace(platform=Platform(**keys)) if keys else problem
 
 
 def _weights(scenario: Path, name: str, problem: Problem, structure: Structure) -> Weights | FreeWeights:

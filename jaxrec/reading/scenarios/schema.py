@@ -69,6 +69,31 @@ class CostKeys(Section):
     groups: Column = None
 
 
+Limits = Annotated[
+    Annotated[list[Annotated[float, Field(allow_inf_nan=True)]], Field(min_length=2, max_length=2)] | None,
+    Field(description="two numbers, [low, high], which may be -inf or inf"),
+]
+Agents = Annotated[
+    int | str | list[int | float | str] | None,
+    Field(description="a list of ids, the name of a column of network.nodes, or a whole number of agents"),
+]
+
+
+class PlatformKeys(Section):
+    limits: Limits = None
+    opinion_limits: Limits = None
+    reach: Agents = None
+    knows_beliefs: bool = Field(True, description="true or false")
+    observed: Agents = None
+    noise: float = Field(0.0, ge=0, description="a finite number, at least 0")
+    volatility: float | None = Field(None, gt=0, description="a finite number above 0")
+    interval: float = Field(0.0, ge=0, description="a finite number, at least 0")
+    catalogue: str | list[float | list[float]] | dict[str, float | list[float]] | None = Field(
+        None,
+        description="a list of items, each with a position on every topic, or a file with a table of them",
+    )
+
+
 class StructureKeys(Section):
     blocks: str | None = Field(None, description="communities, or the name of a column of network.nodes")
     max_block_size: int | None = Field(None, ge=1, description="a whole number of agents, at least 1")
@@ -104,6 +129,7 @@ class Settings(Section):
     network: NetworkKeys
     model: ModelKeys
     cost: CostKeys
+    platform: PlatformKeys
     structure: StructureKeys
     design: DesignKeys
     simulation: SimulationKeys
@@ -169,6 +195,8 @@ def _tidied(key: str, value: Any) -> Any:
         return os.fspath(value)
     if key == "model.categories" and isinstance(value, Mapping):
         return {str(name): number for name, number in value.items()}
+    if key.startswith("platform.") and (isinstance(value, tuple) or hasattr(value, "tolist")):
+        return value.tolist() if hasattr(value, "tolist") else list(value)
     if key == "design.methods" and isinstance(value, list | tuple):
         return [_tidied(key, word) for word in value]
     return value.strip().lower() if isinstance(value, str) and value.strip().lower() in choices else value

@@ -19,6 +19,12 @@ _COSTS = {
     "mismatch": "penalizes recommendations far from opinions",
     "coherence": "penalizes unlike recommendations to neighbours within a group",
 }
+_PLATFORM = (
+    ("limits", [-0.5, 0.5], "the lowest and highest recommendation"),
+    ("reach", 1, "how many agents get recommendations; or a list of ids, or a column"),
+    ("knows_beliefs", False, "the policy then learns them from the opinions"),
+    ("interval", 0.05, "the time for which a recommendation is held"),
+)
 
 
 def scenario_text(reading: Reading, found: Mapping[str, Any], folder: Path) -> str:
@@ -42,6 +48,10 @@ def scenario_text(reading: Reading, found: Mapping[str, Any], folder: Path) -> s
             "[cost]",
             *(_entry(term, getattr(Cost(), term), remark) for term, remark in _COSTS.items()),
             _groups(whole),
+        ],
+        [
+            "[platform]",
+            *(f"# {_entry(*entry)}" for entry in _PLATFORM),
         ],
         [
             "[structure]",

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxrec.errors import InputError
+from jaxrec.studies.outcome import UNCONTROLLED as UNCONTROLLED
 
-UNCONTROLLED = "no intervention"
 # From the palettes of Okabe and Ito, and of Paul Tol. Good designs nearly coincide, so dashes differ too.
 _DESIGNS = {
     UNCONTROLLED: ("#8a8a8a", (0, (1, 1.4)), "x"),
@@ -21,6 +21,8 @@ _DESIGNS = {
     "h2-paper": ("#e69f00", (0, (7, 2, 1, 2, 1, 2)), "^"),
     "feedforward": ("#cc79a7", (0, (2, 1.2)), "D"),
     "truncated": ("#8c6d31", (0, (8, 3)), "v"),
+    "myopic": ("#e69f00", (0, (1, 1)), "<"),
+    "naive": ("#d55e00", (0, (4, 1.5)), ">"),
     "polished": ("#332288", (0, (3, 3)), "P"),
 }
 _OTHERS = ("#882255", "#117733", "#999933", "#44aa99")

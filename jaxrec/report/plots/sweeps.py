@@ -218,6 +218,8 @@ def with_relative_cost(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def cost_column(table: pd.DataFrame) -> str:
+    if "long_run_cost" in table:
+        return "long_run_cost"
     return (
         "estimated_cost"
         if table.exact_cost.isna().all() and table.estimated_cost.notna().any()

@@ -85,6 +85,8 @@ class AbstractMethod(eqx.Module):
         name: in tables, plots and folders. It has letters, digits, hyphens and underscores.
         local: whether the gain keeps to the structure's mask, as `verify` then checks.
         traceable: whether it runs under `jit` and `vmap`, as a sweep needs.
+        honours_platform: whether it may design for a `Platform`. Its gain must then be for
+            `problem.reduced()`, which has the reach; jaxrec adds the limits and the estimates.
 
     Example:
         class Halved(jaxrec.AbstractMethod):
@@ -99,6 +101,11 @@ class AbstractMethod(eqx.Module):
     name: ClassVar[str]
     local: ClassVar[bool] = True
     traceable: ClassVar[bool] = True
+    honours_platform: ClassVar[bool] = False
+    # Whether its gain may be weakened where a platform's loop would otherwise have no proof.
+    yields_to_proof: ClassVar[bool] = False
+    # Whether it minimizes the present cost alone, and so does not lead to the optimal steady state.
+    myopic: ClassVar[bool] = False
     # Whether it designs for a disturbance B0.
     takes_disturbance: ClassVar[bool] = False
     # Whether it designs each topic mode as it would design them together.

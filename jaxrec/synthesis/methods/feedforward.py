@@ -9,6 +9,7 @@ from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Tas
 
 class Feedforward(AbstractOwnMethod):
     name = "feedforward"
+    honours_platform = True
 
     def propose(self, task: Task) -> Proposal:
         return Proposal(TiledMatrix.from_diagonal(untraced_arrays(np.zeros(task.problem.initial.shape))))

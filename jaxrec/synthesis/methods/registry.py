@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 from jaxrec.errors import InputError
@@ -11,6 +12,7 @@ from jaxrec.synthesis.methods.dissipativity_paper import DissipativityPaper
 from jaxrec.synthesis.methods.feedforward import Feedforward
 from jaxrec.synthesis.methods.h2 import H2
 from jaxrec.synthesis.methods.h2_paper import H2Paper
+from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.polished import Polished
 from jaxrec.synthesis.methods.riccati import Riccati
 from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
@@ -28,6 +30,7 @@ METHODS: dict[str, AbstractMethod] = {
         Feedforward,
         Truncated,
         Polished,
+        Myopic,
     )
 }
 Method = AbstractMethod | str
@@ -76,3 +79,12 @@ def is_method_name(name: Any) -> bool:
 def names_of(wanted: Any) -> list[str]:
     """The names of the methods for which `wanted(method)` holds."""
     return [name for name, method in METHODS.items() if wanted(method)]
+
+
+def check_honoured(methods: Sequence[AbstractMethod]) -> None:
+    """No method may ignore a platform."""
+    if refused := [method.name for method in methods if not method.honours_platform]:
+        raise InputError(
+            f"{', '.join(refused)} cannot honour a platform. In design.methods or --methods, choose among "
+            f"{', '.join(names_of(attrgetter('honours_platform')))}; or leave the platform out."
+        )

@@ -19,6 +19,7 @@ from jaxrec.synthesis.methods.base import STAY_SPARSE, AbstractOwnMethod, Propos
 
 class Riccati(AbstractOwnMethod):
     name = "riccati"
+    honours_platform = True
     local = False
 
     def propose(self, task: Task) -> Proposal:

@@ -38,13 +38,18 @@ _MOST_PAIRS = 0.85
 
 class SparseRiccati(AbstractOwnMethod):
     name = "sparse-riccati"
+    honours_platform = yields_to_proof = True
     if_unconverged = "Its projected equation may have no solution. Try normalize = 'rows' or a wider mask."
 
     def propose(self, task: Task) -> Proposal:
         problem, mask = task.problem, task.structure.agent_mask
         if holds_share(mask, _MOST_PAIRS):
             return Proposal(nearest_gain(problem, mask))
-        if problem.states <= thresholds.EXACT_STATES or not is_concrete(problem):
+        if (
+            problem.states <= thresholds.EXACT_STATES
+            or not is_concrete(problem)
+            or problem.platform is not None
+        ):
             found = projected_gain(problem, mask)
             return Proposal(found.gain, converged=found.converged, steps=found.steps)
         # The steady state takes as long as the gain, and neither keeps two cores busy.

@@ -10,6 +10,7 @@ _cut = shared(DenseMatrix.on)
 
 class Truncated(AbstractOwnMethod):
     name = "truncated"
+    honours_platform = True
 
     def propose(self, task: Task) -> Proposal:
         return Proposal(_cut(riccati_gain(task.problem, self.name), task.structure.agent_mask))

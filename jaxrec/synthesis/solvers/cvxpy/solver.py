@@ -22,7 +22,7 @@ BACKENDS = ("auto", "clarabel", "scs")
 
 _BYTES_PER_COEFFICIENT = 400
 _BYTES_PER_FACTOR_ENTRY = 60
-_DEFAULT_STEPS = {"clarabel": 200, "scs": 50_000}
+_DEFAULT_STEPS = {"clarabel": 200, "scs": 100_000}
 _USE_NATIVE = 'Use solver="native".'
 
 
@@ -35,7 +35,7 @@ class CvxpySolver(AbstractSolver):
         backend: `clarabel`, an interior-point method that copes with bad scaling but is slow on large
             blocks and clusters; `scs`, a first-order method; or `auto`, which chooses by their size.
         tolerance: the backend's tolerance on its residuals and duality gap.
-        max_steps: the most iterations; by default 200 for Clarabel and 50,000 for SCS.
+        max_steps: the most iterations; by default 200 for Clarabel and 100,000 for SCS.
 
     Example:
         second = jaxrec.synthesize(problem, solver=jaxrec.CvxpySolver("clarabel"))

@@ -1,0 +1,108 @@
+"""What a real platform cannot do, and does not know."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrec.linalg.hull import nearest_in_hull
+from jaxrec.model.cost import value_range
+
+
+class Platform(eqx.Module):
+    """The constraints under which a policy must run. By default there are none, as in the paper.
+
+    Give it to `Problem`. There `reach` and `observed` become a truth value for each agent.
+
+    Attributes:
+        limits: (low, high) for recommendations. Each is a number, or is given by agent, by topic or both.
+        opinion_limits: likewise, for the opinions at which the policy settles.
+        reach: who gets recommendations: a list of ids, an attribute's name or a truth value for each agent;
+            or a number, and jaxrec chooses that many. For the others w = z.
+        knows_beliefs: if false, the policy learns them, and the problem's are only the simulation's truth.
+        observed: whose opinions are seen, in the forms of `reach`.
+        noise: the standard deviation of a seen opinion's error, averaged over one unit of time.
+        volatility: how far the Kalman filter takes opinions and beliefs to wander in one unit of time. With
+            more, it learns sooner and lets more noise through.
+        interval: the time for which a recommendation is held; 0 for none.
+        catalogue: the only items that can be shown, as items × topics. It needs an `interval`.
+
+    Example:
+        platform = jaxrec.Platform(limits=(-0.5, 0.5), reach=[0, 1], knows_beliefs=False)
+        real = problem.replace(platform=platform)
+    """
+
+    limits: Any = None
+    opinion_limits: Any = None
+    reach: Any = None
+    knows_beliefs: bool = eqx.field(static=True, default=True)
+    observed: Any = None
+    noise: Any = None
+    volatility: Any = 0.1
+    interval: Any = None
+    catalogue: Any = None
+
+
+class Count(eqx.Module):
+    """So many agents, who are yet to be chosen."""
+
+    number: int = eqx.field(static=True)
+
+
+# The functions below take the platform of a problem, whose limits and reach are always filled in.
+
+
+def is_blurred(platform: Platform) -> bool:
+    """Whether some opinion is unseen, or seen with noise."""
+    return platform.observed is not None or platform.noise is not None
+
+
+def has_limits(platform: Platform) -> bool:
+    return bool(np.isfinite(platform.limits).any())
+
+
+def offered_items(platform: Platform) -> Float[Array, "items m"]:
+    """The catalogue, in which one item within the limits takes the place of all those beyond."""
+    items, (low, high) = platform.catalogue, platform.limits
+    within = jnp.all((items >= low[0]) & (items <= high[0]), axis=1)
+    return jnp.where(within[:, None], items, items[within.argmax()])
+
+
+def nearest_allowed(platform: Platform, wanted: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """The nearest recommendations within the limits, or within the catalogue's convex hull."""
+    if platform.catalogue is None:
+        return jnp.clip(wanted, *platform.limits)
+    items = offered_items(platform)
+    return (
+        jnp.clip(wanted, items.min(), items.max()) if items.shape[1] == 1 else nearest_in_hull(items, wanted)
+    )
+
+
+def nearest_item(platform: Platform, wanted: Float[Array, "n m"], weights: Any = 1.0) -> Float[Array, "n m"]:
+    items, weights = offered_items(platform), jnp.broadcast_to(weights, wanted.shape)
+    return items[jnp.argmin(weights @ (items**2).T - 2 * (weights * wanted) @ items.T, axis=1)]
+
+
+def describe_platform(platform: Platform) -> str:
+    """The constraints in force, in a line."""
+
+    def between(limits: tuple[Array, Array]) -> str:
+        return f"[{value_range(limits[0])}, {value_range(limits[1])}]"
+
+    def count(agents: Any) -> int:
+        return agents.number if isinstance(agents, Count) else int(np.asarray(agents).sum())
+
+    parts = [f"limits {between(platform.limits)}"] * has_limits(platform)
+    parts += [f"{count(platform.reach):,} reached"] * (count(platform.reach) < len(platform.limits[0]))
+    parts += ["hidden beliefs"] * (not platform.knows_beliefs)
+    for value, words in (
+        (platform.opinion_limits, lambda limits: f"settled opinions in {between(limits)}"),
+        (platform.observed, lambda agents: f"{count(agents):,} observed"),
+        (platform.noise, "noise {:g}".format),
+        (platform.interval, "held for {:g}".format),
+        (platform.catalogue, lambda items: f"{len(items):,} items"),
+    ):
+        parts += [] if value is None else [words(value)]  # type: ignore[operator]
+    return ", ".join(parts) or "no constraint"

@@ -1,0 +1,171 @@
+"""A design's policy on a platform: w = clip(w* + shift − F (z − z*)), for the best steady state it knows."""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrec._tracing import with_fields
+from jaxrec.analysis.constrained_optimum import Optimum, Triple, constrained_optimum, optimum_from
+from jaxrec.linalg.sparse import Matrix, TiledMatrix
+from jaxrec.model.controller import Controller, controller_for
+from jaxrec.model.network import Network
+from jaxrec.model.platform import Platform, is_blurred, nearest_allowed, nearest_item
+from jaxrec.model.policy import AbstractPolicy
+from jaxrec.model.problem import Problem
+from jaxrec.policies.estimators import AbstractEstimator, Estimate, as_known, estimator_for
+from jaxrec.programs.shared import shared
+
+# The gap between two reviews is this share of the time so far, within these limits.
+_REVIEW_SHARE, _REVIEW_GAPS = 0.25, (0.25, 2.0)
+# A plan stands while no belief's estimate has moved further than this.
+_UNCHANGED = 1e-5
+_SWEEPS = 60
+
+
+class Plan(NamedTuple):
+    """The best steady state for these beliefs, as the solver's `unknown` and as a policy's offset."""
+
+    beliefs: Float[Array, "n m"]
+    unknown: Triple
+    offset: Float[Array, " nm"]
+
+
+class Learning(eqx.Module):
+    """What a policy needs to plan again: the problem as the platform knows it, and its first solution."""
+
+    problem: Problem
+    unknown: Triple
+
+
+class PlatformPolicy(Controller, AbstractPolicy):
+    """A `Controller` that keeps a platform's limits and reach, and estimates what that cannot see.
+
+    Calling it gives its recommendation at time zero, before any catalogue's item is chosen for it. With
+    hidden beliefs `offset` is that at time zero too. In a simulation its state has the estimated `opinions`
+    and `beliefs`.
+
+    Attributes:
+        platform: the one that it was made for.
+        estimator: None if beliefs are known and opinions seen exactly. Its `uncertainty` has the standard
+            deviations of the errors that remain, and a Kalman filter has a `gain`.
+    """
+
+    platform: Platform = eqx.field(kw_only=True)
+    estimator: AbstractEstimator | None = eqx.field(kw_only=True, default=None)
+    learning: Learning | None = eqx.field(kw_only=True, default=None)
+
+    __hash__ = Controller.__hash__
+
+    def __call__(self, opinions: Any) -> Any:
+        def first(z: Array) -> Array:
+            seen = z if self.platform.observed is None else jnp.where(self.platform.observed[:, None], z, 0)
+            return jnp.where(
+                self.platform.reach[:, None], self.recommend(jnp.zeros(()), seen, self.start(seen)), z
+            )
+
+        return self._apply(first, opinions)
+
+    def start(self, opinions: Array) -> Estimate | None:
+        return None if self.estimator is None else self.estimator.start(opinions)
+
+    def rate(self, time: Array, opinions: Array, shown: Array, state: Estimate | None) -> Estimate | None:
+        return (
+            None if self.estimator is None or state is None else self.estimator.rate(opinions, shown, state)
+        )
+
+    def recommend(self, time: Array, opinions: Array, state: Estimate | None) -> Array:
+        if self.estimator is not None and state is not None:
+            opinions = jnp.where(
+                self.estimator.seen & (self.platform.noise is None), opinions, state.opinions
+            )
+        return self.allowed(self._signal(opinions) - self.cross @ opinions)
+
+    def allowed(self, wish: Array) -> Array:
+        return nearest_allowed(self.platform, wish)
+
+    def review_times(self, horizon: float) -> np.ndarray:
+        times = [0.0]
+        while self.learning is not None and times[-1] < horizon:
+            times.append(times[-1] + float(np.clip(_REVIEW_SHARE * times[-1], *_REVIEW_GAPS)))
+        return np.array(times[1:-1])
+
+    def first_plan(self) -> Plan | None:
+        known = self.learning
+        return None if known is None else Plan(known.problem.dynamics.beliefs, known.unknown, self.offset)
+
+    def next_plan(self, plan: Plan | None, state: Estimate) -> Plan | None:
+        if self.learning is None or plan is None:
+            return plan
+        known = self.learning.problem
+
+        def revised() -> Plan:
+            problem = with_fields(known, dynamics=with_fields(known.dynamics, beliefs=state.beliefs))
+            best = optimum_from(problem, problem.dynamics.equilibrium(), plan.unknown)
+            offset = _offset(self.platform, self.feedback, self.cross, best)
+            return Plan(state.beliefs, best.unknown, jnp.where(best.converged, offset, jnp.nan))
+
+        return jax.lax.cond(jnp.abs(state.beliefs - plan.beliefs).max() > _UNCHANGED, revised, lambda: plan)
+
+    def following(self, plan: Plan | None, network: Network) -> Self:
+        if (estimator := self.estimator) is not None:
+            estimator = with_fields(estimator, dynamics=with_fields(estimator.dynamics, network=network))
+        return with_fields(self, estimator=estimator, offset=self.offset if plan is None else plan.offset)
+
+
+class MyopicPolicy(PlatformPolicy):
+    """Shows what makes the present cost least: the allowed recommendation nearest its wish, as R measures."""
+
+    R: TiledMatrix = eqx.field(kw_only=True)
+
+    __hash__ = Controller.__hash__
+
+    def allowed(self, wish: Array) -> Array:
+        platform, weights = self.platform, self.R.diagonal()
+        found = nearest_allowed(platform, wish)
+        if not self.R.pattern.is_identity and platform.catalogue is None:
+            # Within a group, one who is held at a limit draws the others along. R is diagonally dominant.
+            found = jax.lax.fori_loop(
+                0, _SWEEPS, lambda _, w: nearest_allowed(platform, w - self.R @ (w - wish) / weights), found
+            )
+        return found if platform.catalogue is None else nearest_item(platform, wish, weights)
+
+
+def platform_policy(problem: Problem, gain: Matrix, myopic: bool = False) -> PlatformPolicy:
+    """For a problem whose agents are chosen. Nothing here reads hidden beliefs."""
+    known, platform = as_known(problem), problem.constraints
+    gain, plant = _within_reach(platform, gain), problem.reduced()
+    if myopic:
+        # It has no use for beliefs, so it estimates only what it cannot see.
+        parts: dict[str, Any] = vars(controller_for(problem, gain, known.initial.ravel())) | {
+            "platform": platform
+        }
+        parts["estimator"] = estimator_for(known) if is_blurred(platform) else None
+        plain = plant.R.pattern.is_identity and platform.catalogue is None
+        return PlatformPolicy(**parts) if plain else MyopicPolicy(**parts, R=plant.R)
+    best, learning = constrained_optimum(problem) if platform.knows_beliefs else None, None
+    if best is None:
+        # Limits on opinions that the first guess cannot meet are approached as nearly as they can be.
+        best = optimum_from(known, known.initial, None)
+        learning = Learning(known, best.unknown)
+    base = controller_for(problem, gain, _offset(platform, gain, plant.cross, best))
+    return PlatformPolicy(**vars(base), platform=platform, estimator=estimator_for(known), learning=learning)
+
+
+def applied_naively(problem: Problem, controller: Controller) -> PlatformPolicy:
+    """An ideal design as it is: clipped, and fed the readings. It shares the programs of other policies."""
+    return PlatformPolicy(**vars(controller), platform=problem.constraints)
+
+
+@shared
+def _within_reach(platform: Platform, gain: Matrix) -> Matrix:
+    return gain.scaled(platform.reach[:, None] * jnp.ones_like(platform.limits[0]))
+
+
+@shared
+def _offset(platform: Platform, gain: Matrix, cross: TiledMatrix, best: Optimum) -> Float[Array, " nm"]:
+    offset = -best.unknown[1] - gain @ best.opinions - cross @ best.opinions
+    return jnp.where(best.converged, jnp.where(platform.reach[:, None], offset, 0), jnp.nan).ravel()

@@ -1,0 +1,175 @@
+"""Whether a loop is proved stable under the clipping and holding in force, and on which networks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array, diags_array
+
+from jaxrec import thresholds
+from jaxrec._tracing import is_concrete
+from jaxrec.analysis.choosing_agents import with_agents_chosen
+from jaxrec.analysis.optimality.dominance import is_dominant
+from jaxrec.analysis.optimality.loops import Loop, Parts
+from jaxrec.errors import InputError
+from jaxrec.model.controller import Controller, check_same_agents
+from jaxrec.model.platform import Platform, has_limits
+from jaxrec.model.problem import Problem, check_problem
+from jaxrec.policies import contraction, quadratic
+from jaxrec.policies.contraction import RealLoop
+from jaxrec.policies.estimators import AbstractEstimator, KalmanFilter
+from jaxrec.policies.platform_policy import MyopicPolicy, PlatformPolicy
+
+
+@dataclass(frozen=True)
+class Stability:
+    """What is proved of a loop as it really runs. It claims nothing of the cost.
+
+    Attributes:
+        stable: whether all runs are proved to approach each other. Noise and a catalogue's items are
+            disturbances that keep them a bounded way apart. False only means that there is no proof.
+        any_network: whether that holds on every network of these agents, even one that changes in time.
+        weight_change: otherwise, the share by which each tie's weight may change, also in time; at most 1.
+        reason: all this in a sentence.
+    """
+
+    stable: bool
+    any_network: bool
+    weight_change: float
+    reason: str
+
+
+def stability(problem: Problem, controller: Controller) -> Stability:
+    """Proves, if it can, that the loop is stable under the problem's platform, and as the network changes.
+
+    Args:
+        problem: the network, its dynamics and any platform.
+        controller: a design's, which may have been made for the ideal problem.
+
+    Example:
+        real = problem.replace(platform=jaxrec.Platform(limits=(-0.2, 0.2), interval=0.1))
+        print(jaxrec.stability(real, jaxrec.synthesize(real, method="riccati").controller).reason)
+    """
+    check_problem(problem, linear=False, ideal=False)
+    if not isinstance(controller, Controller):
+        raise InputError(
+            f"Expected a design's controller, not {type(controller).__name__}. Other policies have no proof."
+        )
+    check_same_agents(problem, controller)
+    if not is_concrete(problem, controller):
+        raise InputError(
+            "stability is proved on the host, so it cannot be traced. Call it outside jit and grad."
+        )
+    if problem.dynamics.overrides("__call__", "drift", "drift_matrix"):
+        return _unproved("the dynamics are your own")
+    ideal = problem.platform is None
+    problem = with_agents_chosen(problem.replace(platform=Platform()) if ideal else problem)
+    own = controller if isinstance(controller, PlatformPolicy) else None
+    if own is not None and not _is_made_for(own, problem):
+        return _unproved("the policy was made for another platform, or estimates with another model")
+    loop = real_loop(problem, controller)
+    if not np.isfinite(loop.F.data).all():
+        return _unproved("the gain is not finite")
+    change = contraction.tolerated_change(loop)
+    if change is None and problem.states <= thresholds.QUADRATIC_PROOF_STATES:
+        change = quadratic.tolerated_change(loop)
+    if (
+        change is None
+        and loop.clipping == "none"
+        and not loop.interval
+        and _is_linearly_stable(problem, loop)
+    ):
+        change = 0.0
+    if change is None:
+        return _unproved(
+            "the feedback is too strong for the tests at hand. Try sparse-riccati, which weakens it as "
+            "needed, "
+            "or a shorter interval"
+        )
+    if own is not None and own.estimator is not None:
+        if (allowed := _change_for_estimates(own.estimator, loop)) is None:
+            return _unproved("the estimates could not be shown to converge")
+        change = min(change, allowed)
+    return _proved(problem.constraints, loop, float(change))
+
+
+def _is_made_for(policy: PlatformPolicy, problem: Problem) -> bool:
+    """An estimator's error is apart from the loop only if it has the true model."""
+    made, real = policy.platform, problem.constraints
+    pairs = [(made.reach, real.reach), (made.observed, real.observed), (made.catalogue, real.catalogue)]
+    pairs.append((made.limits, real.limits))
+    if policy.estimator is not None:
+        model, truth = policy.estimator.dynamics, problem.dynamics
+        if model.network.edges != truth.network.edges:
+            return False
+        pairs += [
+            (getattr(model, name), getattr(truth, name))
+            for name in ("coupling", "anchoring", "responsiveness")
+        ]
+        pairs.append((model.network.weights, truth.network.weights))
+    return all(np.array_equal(*pair) for pair in pairs)
+
+
+def real_loop(problem: Problem, controller: Controller) -> RealLoop:
+    platform, dynamics, (n, m) = problem.constraints, problem.dynamics, problem.initial.shape
+    pull = np.broadcast_to(
+        np.asarray(platform.reach)[:, None] * np.asarray(dynamics.responsiveness, float), (n, m)
+    )
+    own = scipy.sparse.kron(scipy.sparse.eye_array(n), np.asarray(dynamics.coupling, float), "csr")
+    own = own - diags_array(np.ravel(1 + np.asarray(dynamics.anchoring, float)[:, None] + pull))
+    F = diags_array(pull.ravel()) @ (controller.sparse_gain() + controller.cross.to_scipy()).astype(float)
+    if platform.observed is not None and getattr(controller, "estimator", None) is None:
+        F = F @ diags_array(np.repeat(np.asarray(platform.observed, float), m))
+    clipping = "states" if has_limits(platform) or platform.catalogue is not None else "none"
+    if platform.catalogue is not None and m > 1:
+        clipping = "agents"
+        if np.ptp(pull, axis=1).any():
+            # A projection shortens differences before κ scales them, so take each agent's largest.
+            F = diags_array(np.ravel(pull.max(1, keepdims=True) / np.where(pull > 0, pull, 1))) @ F
+    elif (
+        clipping == "states" and isinstance(controller, MyopicPolicy) and not controller.R.pattern.is_identity
+    ):
+        clipping = "groups"
+    interval = 0.0 if platform.interval is None else float(platform.interval)
+    return RealLoop(
+        csr_array(own), dynamics.network.to_scipy().astype(float), csr_array(F), clipping, interval
+    )
+
+
+def _is_linearly_stable(problem: Problem, loop: RealLoop) -> bool:
+    plant = next(Parts(problem.ideal, modal=False).plants())
+    return is_dominant(Loop(plant, csr_array(plant.A - loop.A + loop.F)))
+
+
+def _change_for_estimates(estimator: AbstractEstimator, loop: RealLoop) -> float | None:
+    """Estimators follow the network in force, but a Kalman filter's gain is made for one."""
+    if isinstance(estimator, KalmanFilter):
+        errors = np.asarray(estimator.errors, float)
+        return 0.0 if np.isfinite(errors).all() and quadratic.decays(errors) else None
+    if getattr(estimator, "learns", False) and np.asarray(estimator.seen).all():
+        return math.inf
+    # What is not corrected follows the model without feedback.
+    return contraction.tolerated_change(RealLoop(loop.own, loop.ties, 0 * loop.F, "states", 0.0))
+
+
+def _unproved(cause: str) -> Stability:
+    return Stability(False, False, 0.0, f"There is no proof that this loop is stable, since {cause}.")
+
+
+def _proved(platform: Platform, loop: RealLoop, change: float) -> Stability:
+    under = ["clipping"] * (loop.clipping != "none") + [f"holding for {loop.interval:g}"] * bool(
+        loop.interval
+    )
+    where = "on this network, if it does not change"
+    if change == math.inf:
+        where = "on every network of these agents, even one that changes in time"
+    elif change >= 1e-3:
+        share = math.floor(1000 * change) / 10
+        where = (
+            f"on this network, and while each tie's weight stays within {share:g}% of its own, even in time"
+        )
+    causes = ["the items"] * (platform.catalogue is not None) + ["the noise"] * (platform.noise is not None)
+    reason = f"The loop is proved stable{' under ' * bool(under)}{' and '.join(under)}, {where}."
+    reason += f" Opinions never quite rest, because of {' and '.join(causes)}." * bool(causes)
+    return Stability(True, change == math.inf, min(change, 1.0), reason)
