@@ -18,11 +18,20 @@ SECTIONS = {
         "read_network",
         "Cost",
         "Problem network agents topics states ideal replace table reduced",
-        "Dynamics drift forcing responsiveness equilibrium",
+        "Dynamics drift forcing influence responsiveness equilibrium",
         "Structure clusters",
         "Weights neutral strength given",
         "read_scenario",
         "Scenario",
+    ),
+    "From data and a goal": (
+        "fit",
+        "Fit draws",
+        "save_fit",
+        "meet_goal",
+        "Bargain",
+        "robustness",
+        "Robustness wins spread",
     ),
     "Designing": (
         "synthesize",
@@ -77,6 +86,9 @@ NOT_CONSTRUCTED = (
     "Controller",
     "Trajectory",
     "Tuning",
+    "Fit",
+    "Bargain",
+    "Robustness",
     "Reach",
     "PlatformPolicy",
     "Stability",
@@ -107,6 +119,7 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import pandas as pd
 import jaxrec
 
 problem = jaxrec.Problem(nx.star_graph(4))

@@ -15,6 +15,8 @@ from .errors import InputError as InputError
 from .errors import JaxrecError as JaxrecError
 from .errors import JaxrecWarning as JaxrecWarning
 from .errors import TooLargeError as TooLargeError
+from .fitting.fit import Fit as Fit
+from .fitting.fit import fit as fit
 from .linalg.lyapunov import lyapunov as lyapunov
 from .linalg.riccati import riccati as riccati
 from .linalg.structured_lqr import structured_lqr as structured_lqr
@@ -32,6 +34,7 @@ from .reading.networks import read_network as read_network
 from .reading.scenarios.reader import read_scenario as read_scenario
 from .reading.weights_file import read_weights as read_weights
 from .reading.weights_file import save_weights as save_weights
+from .report.saving import save_fit as save_fit
 from .report.saving import save_results as save_results
 from .results.loading import load_results as load_results
 from .results.verification import verify as verify
@@ -42,6 +45,10 @@ from .structure.structure import Structure as Structure
 from .structure.weights import Weights as Weights
 from .studies.comparison import compare as compare
 from .studies.families import random_networks as random_networks
+from .studies.goals import Bargain as Bargain
+from .studies.goals import meet_goal as meet_goal
+from .studies.robustness import Robustness as Robustness
+from .studies.robustness import robustness as robustness
 from .studies.scenario import Scenario as Scenario
 from .studies.sweep import sweep as sweep
 from .studies.tuning import Tuning as Tuning

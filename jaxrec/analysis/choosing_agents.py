@@ -81,7 +81,7 @@ def _with_observed(problem: Problem) -> Problem:
         return with_fields(problem, platform=dataclasses.replace(problem.constraints, observed=None))
     if problem.states > thresholds.DENSE_STATES:
         return _with_marks(
-            problem, "observed", np.argsort(-problem.network.to_scipy().sum(0), kind="stable")[:count]
+            problem, "observed", np.argsort(-problem.dynamics.ties.to_scipy().sum(0), kind="stable")[:count]
         )
     spread = Response(problem).dense * np.repeat(np.asarray(problem.dynamics.anchoring, float), m)
     covariance = spread @ spread.T

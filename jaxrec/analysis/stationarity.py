@@ -78,7 +78,7 @@ def _together(plant: Plant, rhs: Pair) -> Pair:
 
 
 def _hessian_diagonal(plant: Plant) -> Float[Array, "n m"]:
-    network, effort = plant.dynamics.network, plant.push_cost.diagonal()
+    network, effort = plant.dynamics.ties, plant.push_cost.diagonal()
     from_followers = ties_of(network).values ** 2 * effort[on_device(network.edges.ends[0])]
     own = plant.Q.diagonal() + effort * plant.drift_diagonal() ** 2
     return own + jax.ops.segment_sum(from_followers, on_device(network.edges.ends[1]), network.size)

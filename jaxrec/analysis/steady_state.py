@@ -13,7 +13,7 @@ from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller, closed_plant, controller_for
-from jaxrec.model.dynamics import equilibrium_of
+from jaxrec.model.dynamics import Dynamics, equilibrium_of
 from jaxrec.model.plant import ClosedPlant, Plant
 from jaxrec.model.problem import Problem, plant_of
 from jaxrec.programs.shared import is_plain_call, shared
@@ -64,6 +64,12 @@ def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n 
     plant = problem.reduced()
     offset = (plant.d + plant.drift(target)) / plant.b - gain @ target
     return controller_for(problem, gain, offset.ravel())
+
+
+@shared
+def keeping_recommendations(dynamics: Dynamics, opinions: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """Those under which these opinions stay as they are."""
+    return opinions - (dynamics.drift(opinions) + dynamics.forcing) / dynamics.responsiveness
 
 
 def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:

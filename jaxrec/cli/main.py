@@ -8,11 +8,11 @@ import sys
 from collections.abc import Sequence
 
 from jaxrec import __version__
-from jaxrec.cli import init, inspect, run, sweep, tune, verify
+from jaxrec.cli import fit, init, inspect, run, sweep, tune, verify
 from jaxrec.cli.options import flag_hint
 from jaxrec.errors import InputError, JaxrecError
 
-_COMMANDS = (run, tune, sweep, inspect, init, verify)
+_COMMANDS = (run, fit, tune, sweep, inspect, init, verify)
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 

@@ -25,7 +25,7 @@ _NETWORK_FLAGS = {
         "such as edge-list, adjacency or adjacency-list, where it cannot be told",
     ),
 }
-_PATHS = ("network.edges", "network.nodes", "network.opinions")
+_PATHS = ("network.edges", "network.nodes", "network.opinions", "uncertainty.draws")
 _OTHER_KEYS = ("header", "encoding", "decimal", "id", "sheet", "repeats")
 
 
@@ -52,13 +52,15 @@ def add_scenario_options(parser: argparse.ArgumentParser) -> None:
     add_network_options(parser)
 
 
-def add_network_options(parser: argparse.ArgumentParser) -> None:
+def add_network_options(parser: argparse.ArgumentParser, **descriptions: str) -> None:
     group = parser.add_argument_group("reading the network")
     direction = group.add_mutually_exclusive_group().add_argument
     direction("--directed", action="store_const", const=True, help="whatever the file declares or suggests")
     direction("--undirected", action="store_const", const=False, dest="directed", help="likewise")
     for key, (flag, metavar, description) in _NETWORK_FLAGS.items():
-        group.add_argument(flag, dest=f"network.{key}", metavar=metavar, help=description)
+        group.add_argument(
+            flag, dest=f"network.{key}", metavar=metavar, help=descriptions.get(key, description)
+        )
     parser.add_argument(
         "--set",
         metavar="KEY=VALUE",
@@ -80,11 +82,12 @@ def overrides(options: argparse.Namespace) -> dict[str, Any]:
         "network.weight": flags["network.weight"] and _parsed(flags["network.weight"]),
         "network.directed": options.directed,
         "design.methods": flags.get("methods") and ",".join(options.methods).replace(",", " ").split(),
+        "goal.move": flags.get("move") and ",".join(options.move).replace(",", " ").split(),
         "design.solver": flags.get("solver"),
         "structure.weights": flags.get("weights"),
         "structure.clusters": flags.get("clusters"),
     }
-    for setting in options.set:
+    for setting in [*options.set, *(f"goal.{goal}" for goal in flags.get("goal") or ())]:
         key, equals, text = (part.strip() for part in setting.partition("="))
         if not equals:
             raise InputError(f"--set {setting} has no value. Write KEY=VALUE, as in cost.polarization=1.")

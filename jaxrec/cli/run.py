@@ -28,6 +28,18 @@ def register(commands: Any) -> None:
         nargs="+",
         help="such as sparse-riccati or h2; jaxrec inspect lists them all, and which fit the network",
     )
+    parser.add_argument(
+        "--goal",
+        metavar="MEASURE=SHARE",
+        action="append",
+        help="engagement=0.8 keeps 80%% of it and lowers polarization as far as possible; polarization=0.5 is the reverse",
+    )
+    parser.add_argument(
+        "--move",
+        metavar="WEIGHT",
+        nargs="+",
+        help="the weights that a goal may change; default: engagement polarization",
+    )
     add_machine_options(parser)
     parser.set_defaults(execute=execute)
 

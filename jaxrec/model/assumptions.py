@@ -28,6 +28,12 @@ def check_assumptions(dynamics: Dynamics, cost: Cost, initial: Array, groups: Pa
     _check_range(dynamics.beliefs, "beliefs", "finite", np.isfinite, agents)
     _check_range(initial, "initial", "finite", np.isfinite, agents)
     positive = {"anchoring": dynamics.anchoring, "effort": cost.effort, "mismatch": cost.mismatch}
+    if dynamics.given_responsiveness is not None:
+        positive["responsiveness"] = dynamics.given_responsiveness
+    if dynamics.given_influence is not None:
+        _check_range(
+            dynamics.given_influence, "influence", "at least 0, in [0, ∞)", lambda values: values >= 0, agents
+        )
     for name, value in positive.items():
         _check_range(value, name, "positive, in (0, ∞)", lambda values: values > 0, agents)
     for name in ("engagement", "polarization", "deviation", "coherence"):
@@ -38,9 +44,9 @@ def check_assumptions(dynamics: Dynamics, cost: Cost, initial: Array, groups: Pa
 def is_well_posed(dynamics: Dynamics, cost: Cost) -> Bool[Array, ""]:
     """Whether the signs are right and the uncontrolled dynamics stable, for values that may be traced."""
     coupling, anchoring = dynamics.coupling, dynamics.anchoring
-    xp, (positive, not_negative) = with_namespace(
-        ([anchoring, cost.effort, cost.mismatch], [held(dynamics.network.weights), *jax.tree.leaves(cost)])
-    )
+    positive = jax.tree.leaves([anchoring, cost.effort, cost.mismatch, dynamics.given_responsiveness])
+    not_negative = jax.tree.leaves([held(dynamics.network.weights), dynamics.given_influence, cost])
+    xp, (positive, not_negative) = with_namespace((positive, not_negative))
     if is_concrete(coupling):
         C = np.asarray(coupling)
         stable = np.isfinite(C).all() and np.linalg.eigvals(C).real.max() < 1 + positive[0].min()
@@ -111,7 +117,7 @@ def _check_convexity(dynamics: Dynamics, cost: Cost, groups: Partition) -> None:
     agents, topics = np.nonzero(w["engagement"] >= limits)
     if not len(agents):
         return
-    adjacency = dynamics.network.to_scipy()
+    adjacency = dynamics.ties.to_scipy()
     for group, topic in dict.fromkeys(zip(groups.index[agents].tolist(), topics.tolist(), strict=True)):
         members = np.flatnonzero(groups.index == group)
         ties = adjacency[members][:, members].toarray()

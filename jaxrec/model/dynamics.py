@@ -3,30 +3,34 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._remembering import LastResult
+from jaxrec._tracing import is_concrete, untraced_arrays, with_fields, with_namespace
 from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import DenseMatrix, Factors, TiledMatrix
 from jaxrec.model.network import Network, ties_of
+from jaxrec.programs.padding import held, held_like
 from jaxrec.programs.shared import shared
 
 
 class Dynamics(eqx.Module):
-    """ż = A_uz z + d_z + κ (w − z), with A_uz = I ⊗ (C − I) − (L + A_a) ⊗ I, d_z = (A_a ⊗ I) z∘ and κ = 1.
+    """ż = A_uz z + d_z + κ (w − z), with A_uz = I ⊗ (C − I) − (L + A_a) ⊗ I and d_z = (A_a ⊗ I) z∘.
 
     A subclass may change the linear plant, by overriding `drift`, `forcing` or `responsiveness`. It may also
     override `__call__` with any vector field, which simulations then follow, though designs cannot.
 
     Attributes:
-        network: who follows whom.
+        network: who follows whom, before `influence`.
         coupling: C, how each topic draws on the others.
         anchoring: the diagonal of A_a, how strongly each agent holds to its beliefs.
         beliefs: z∘.
+        given_influence, given_responsiveness: one for each agent, or None for 1.
 
     Example:
         class Sceptical(jaxrec.Dynamics):
@@ -41,6 +45,12 @@ class Dynamics(eqx.Module):
     coupling: Float[Array, "m m"]
     anchoring: Float[Array, " n"]
     beliefs: Float[Array, "n m"]
+    given_influence: Float[Array, " n"] | None = eqx.field(
+        default=None, kw_only=True, metadata={"optional": True}
+    )
+    given_responsiveness: Float[Array, " n"] | None = eqx.field(
+        default=None, kw_only=True, metadata={"optional": True}
+    )
 
     def __call__(
         self, opinions: Float[Array, "n m"], recommendation: Float[Array, "n m"]
@@ -51,7 +61,36 @@ class Dynamics(eqx.Module):
     @property
     def responsiveness(self) -> Factors:
         """κ > 0, how strongly a recommendation pulls: one number, or agents × topics."""
-        return 1.0
+        given = self.given_responsiveness
+        if given is None:
+            return 1.0
+        xp, given = with_namespace(given)
+        return untraced_arrays(xp.broadcast_to(given[:, None], self.beliefs.shape))
+
+    @property
+    def influence(self) -> Float[Array, "n 1"] | float:
+        """The factor on each agent's row of Γ: one number, or agents × 1."""
+        return (
+            1.0
+            if self.given_influence is None
+            else untraced_arrays(with_namespace(self.given_influence)[1][:, None])
+        )
+
+    @property
+    def ties(self) -> Network:
+        """The network with its weights times `influence`, which is the model's Γ."""
+        network = self.network
+        if self.given_influence is None:
+            return network
+        if is_concrete(self.given_influence, network):
+            weights = untraced_arrays(
+                np.asarray(network.weights) * np.asarray(self.given_influence)[network.edges.rows]
+            )
+        else:
+            own = held(network.weights)
+            factors = self.given_influence[on_device(network.edges.ends[0])][: len(own)]
+            weights = held_like(own * factors, network.weights)
+        return with_fields(network, weights=weights)
 
     def overrides(self, *methods: str) -> bool:
         """Whether a subclass has its own version of any of these.
@@ -73,7 +112,7 @@ class Dynamics(eqx.Module):
             opinions: z, agents × topics.
         """
         own = opinions @ self.coupling.T - (1 + self.anchoring[:, None]) * opinions
-        return own - self.network.laplacian(opinions)
+        return own - self.influence * self.network.laplacian(opinions)
 
     def drift_transposed(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
         if self.overrides("drift"):
@@ -81,18 +120,18 @@ class Dynamics(eqx.Module):
         return (
             values @ self.coupling
             - (1 + self.anchoring[:, None]) * values
-            - self.network.laplacian_transposed(values)
+            - self.network.laplacian_transposed(self.influence * values)
         )
 
     def drift_diagonal(self) -> Float[Array, "n m"]:
         """The diagonal of A_uz."""
         if self.overrides("drift"):
             return self.drift_matrix().diagonal()
-        return jnp.diagonal(self.coupling) - (1 + self.anchoring + self.network.degrees())[:, None]
+        return jnp.diagonal(self.coupling) - (1 + self.anchoring + self.ties.degrees())[:, None]
 
     def drift_matrix(self, pattern: Pattern | None = None) -> TiledMatrix:
         """A_uz, on a pattern that holds the diagonal and every edge; by default just those."""
-        network, identity = self.network, jnp.eye(len(self.coupling))
+        network, identity = self.ties, jnp.eye(len(self.coupling))
         pattern = network.edges | Pattern.identity(network.size) if pattern is None else pattern
         if self.overrides("drift"):
             size = self.beliefs.size

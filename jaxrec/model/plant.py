@@ -145,7 +145,7 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Arr
                 steered = jax.tree.map(partial(jnp.where, reached), steered, alone)
             return steered[0], effort, *steered[1:], jnp.all((effort > 0) & (Q > 0))
         index, identity, rows = groups.subsets.index(), _identity(pattern), on_device(pattern.ends[0])
-        ties = ties_of(dynamics.network).on(pattern).tiles
+        ties = ties_of(dynamics.ties).on(pattern).tiles
         diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
         alignments = index.split((identity * alignment[rows, None])[:, :, None])
         reach = [] if reached is None else [index.split((identity * reached[rows, None])[:, :, None])]

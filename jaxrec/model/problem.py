@@ -30,7 +30,18 @@ from jaxrec.programs.padding import padded_size, resized
 if TYPE_CHECKING:
     import pandas as pd
 
-_REPLACEABLE = ("coupling", "anchoring", "beliefs", "initial", "edge_weights", "dynamics", "platform", *TERMS)
+_FACTORS = ("influence", "responsiveness")
+_REPLACEABLE = (
+    *_FACTORS,
+    "coupling",
+    "anchoring",
+    "beliefs",
+    "initial",
+    "edge_weights",
+    "dynamics",
+    "platform",
+    *TERMS,
+)
 
 
 class Problem(eqx.Module):
@@ -40,6 +51,9 @@ class Problem(eqx.Module):
         network: a `Network`, or anything that `Network` accepts.
         coupling: C; the identity by default.
         anchoring: A_a, as one number, one for each agent, or an attribute's name.
+        influence: a factor on Γ, after any normalizing, in the same forms. An agent's scales the pull of those
+            whom it follows.
+        responsiveness: κ, how strongly a recommendation pulls, in the same forms.
         beliefs: z∘, agents × topics, or attribute names, one a topic. By default, seeded
             uniform draws from [−1, 1]. A DataFrame, Series or mapping is joined by id. Its columns name
             the topics, by which the other arguments are then matched.
@@ -66,6 +80,8 @@ class Problem(eqx.Module):
         *,
         coupling: Any = None,
         anchoring: Any = 0.3,
+        influence: Any = 1.0,
+        responsiveness: Any = 1.0,
         beliefs: Any = None,
         initial: Any = None,
         cost: Cost | None = None,
@@ -86,7 +102,12 @@ class Problem(eqx.Module):
         topics = beliefs.shape[1]
         coupling = untraced_arrays(np.eye(topics)) if coupling is None else coupling
         self.dynamics = Dynamics(
-            network, coupling, arguments.per_agent(anchoring, "anchoring", roster), beliefs
+            network,
+            coupling,
+            arguments.per_agent(anchoring, "anchoring", roster),
+            beliefs,
+            given_influence=_factor(influence, "influence", network),
+            given_responsiveness=_factor(responsiveness, "responsiveness", network),
         )
         self.initial = (
             beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics, names)
@@ -104,11 +125,15 @@ class Problem(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self):
             return eqx.tree_pformat(self)
+        factors = {name: getattr(self.dynamics, f"given_{name}") for name in _FACTORS}
+        given = "".join(
+            f" {name}: {value_range(value)}," for name, value in factors.items() if value is not None
+        )
         platform = "" if self.platform is None else f",\n        platform: {describe_platform(self.platform)}"
         return (
             f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
             f"{self.topics}, "
-            f"exposure groups: {len(self.groups):,}, anchoring: {value_range(self.dynamics.anchoring)},\n"
+            f"exposure groups: {len(self.groups):,}, anchoring: {value_range(self.dynamics.anchoring)},{given}\n"
             f"        cost: {describe_cost(self.cost)}{platform})"
         )
 
@@ -147,9 +172,10 @@ class Problem(eqx.Module):
         """The same problem with other numbers, which may be traced by `jit`, `vmap` or `grad`.
 
         Args:
-            changes: any of `coupling`, `anchoring`, `beliefs`, `initial`, `edge_weights` (in the
-                order of `network.weights`) and the six weights of `Cost`; or `dynamics`, an instance of
-                your own subclass of `Dynamics`, which later replacements keep; or `platform`.
+            changes: any of `coupling`, `anchoring`, `influence`, `responsiveness`, `beliefs`, `initial`,
+                `edge_weights` (in the order of `network.weights`) and the six weights of `Cost`; or
+                `dynamics`, an instance of your own subclass of `Dynamics`, which
+                later replacements keep; or `platform`.
         """
         for name in changes.keys() - _REPLACEABLE:
             raise InputError(f"A problem has no {name!r} to replace. Choose among {', '.join(_REPLACEABLE)}.")
@@ -176,6 +202,13 @@ class Problem(eqx.Module):
         )
         names = "coupling", "anchoring", "beliefs"
         kept: dict[str, Any] = {name: getattr(dynamics, name) for name in names} | {"initial": self.initial}
+        kept |= {
+            name: given for name in _FACTORS if (given := getattr(dynamics, f"given_{name}")) is not None
+        }
+        if "responsiveness" in changes and dynamics.overrides("responsiveness"):
+            raise InputError(
+                f"is set by {type(dynamics).__name__} itself. Change it there.", argument="responsiveness"
+            )
         checked = Problem(network, cost=cost, groups=self.groups, **kept | changes)
         if checked.topics == self.topics:
             vars(checked)["topic_names"] = self.topic_names
@@ -236,7 +269,7 @@ class Problem(eqx.Module):
         """
         z, w, cost = opinions, recommendation, self.cost
         together, follower, followed = map(on_device, _edges_within(self.network.edges, self.groups))
-        discord = ties_of(self.network).values[together] * (w[follower] - w[followed]) ** 2
+        discord = ties_of(self.dynamics.ties).values[together] * (w[follower] - w[followed]) ** 2
         return {
             "engagement": jnp.sum(cost.engagement * z * w),
             "polarization": jnp.sum(cost.polarization * z**2),
@@ -305,6 +338,15 @@ def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None
             JaxrecWarning,
             stacklevel=3,
         )
+
+
+def _factor(value: Any, name: str, network: Network) -> Float[Array, " n"] | None:
+    """The plain number 1 adds nothing to a program."""
+    return (
+        None
+        if isinstance(value, int | float) and value == 1
+        else arguments.per_agent(value, name, network.roster)
+    )
 
 
 def _topic_names(beliefs: Any, initial: Any, coupling: Any, ids: tuple) -> Topics:

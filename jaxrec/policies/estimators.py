@@ -164,7 +164,7 @@ def _local_observer(problem: Problem) -> LocalObserver:
         return jax.ops.segment_sum(values, follower, dynamics.network.size)
 
     ties, between = (
-        ties_of(dynamics.network).values,
+        ties_of(dynamics.ties).values,
         dynamics.coupling - jnp.diag(jnp.diagonal(dynamics.coupling)),
     )
     inflow = over_followed(ties**2) + jnp.sum(between**2, 1)

@@ -107,7 +107,7 @@ def _is_made_for(policy: PlatformPolicy, problem: Problem) -> bool:
             (getattr(model, name), getattr(truth, name))
             for name in ("coupling", "anchoring", "responsiveness")
         ]
-        pairs.append((model.network.weights, truth.network.weights))
+        pairs.append((model.ties.weights, truth.ties.weights))
     return all(np.array_equal(*pair) for pair in pairs)
 
 
@@ -132,9 +132,7 @@ def real_loop(problem: Problem, controller: Controller) -> RealLoop:
     ):
         clipping = "groups"
     interval = 0.0 if platform.interval is None else float(platform.interval)
-    return RealLoop(
-        csr_array(own), dynamics.network.to_scipy().astype(float), csr_array(F), clipping, interval
-    )
+    return RealLoop(csr_array(own), dynamics.ties.to_scipy().astype(float), csr_array(F), clipping, interval)
 
 
 def _is_linearly_stable(problem: Problem, loop: RealLoop) -> bool:

@@ -1,11 +1,13 @@
 """The report of `run` and `tune`, which leads with the answer in plain words."""
 
+import dataclasses
 import math
 
 from jaxrec.model.controller import Controller
 from jaxrec.programs.shared import shared
+from jaxrec.report.decisions import decision_tables, with_decisions
 from jaxrec.report.figures import comparison_pictures
-from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.page import Finding, Page, Table, inputs_of
 from jaxrec.report.platform_page import platform_page, platform_tables, settled_finding
 from jaxrec.report.table import comparison_table, tuning_verdict
 from jaxrec.report.wording import MEANINGS, against, change, excess, number, share_above
@@ -18,8 +20,13 @@ _shown = shared(Controller.__call__)
 
 
 def comparison_page(comparison: Comparison, title: str) -> Page:
-    if comparison.platform is not None:
-        return platform_page(comparison, comparison.platform, title)
+    study = comparison.platform
+    page = _ideal_page(comparison, title) if study is None else platform_page(comparison, study, title)
+    method = _recommended(comparison)[1].method if study is None else study.method
+    return with_decisions(dataclasses.replace(page, tables=comparison_tables(comparison)), comparison, method)
+
+
+def _ideal_page(comparison: Comparison, title: str) -> Page:
     problem, outcome, design = comparison.scenario.problem, *_recommended(comparison)
     rest, target = problem.dynamics.equilibrium(), design.steady_state
     before, after = (
@@ -39,19 +46,24 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         )
     return Page(
         title,
-        comparison.scenario,
+        inputs_of(comparison.scenario),
+        comparison.scenario.notes,
         headline,
         findings,
-        comparison_tables(comparison),
+        [],
         comparison_pictures(comparison),
         comparison.warnings,
     )
 
 
 def comparison_tables(comparison: Comparison) -> list[Table]:
-    if comparison.platform is not None:
-        return platform_tables(comparison, comparison.platform)
-    return [Table("The designs", *comparison_table(comparison))]
+    study = comparison.platform
+    designs = (
+        [Table("The designs", *comparison_table(comparison))]
+        if study is None
+        else platform_tables(comparison, study)
+    )
+    return designs + decision_tables(comparison)
 
 
 def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:

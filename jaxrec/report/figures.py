@@ -65,14 +65,14 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
     yield from _convergence(comparison)
     yield from _locality(comparison)
     if simulated.keys() - {UNCONTROLLED}:
-        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        figure, (ax,) = grid(1, 1, 3.6, 7.5)
         dynamics.energy(simulated, ax=ax)
         caption = "The cost of the transient from this start, summed through time."
         caption += " The best gain is best only over all time, so a ratio can dip below 1." * (
             "riccati" in simulated
         )
         yield Picture("energy", "Energy of the transient", caption, figure)
-        figure, axes = _grid(2, 3, 5.4)
+        figure, axes = grid(2, 3, 5.4)
         _share_legend(figure, dynamics.cost_components(simulated, axes=axes))
         yield Picture(
             "cost-components",
@@ -89,7 +89,7 @@ def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[
     prices = {
         "+ " * bool(place) + price.constraint: price.long_run_cost for place, price in enumerate(study.prices)
     }
-    figure, axes = _grid(1, 1 + bool(prices), 1.2 + 0.36 * max(len(costs), len(prices)))
+    figure, axes = grid(1, 1 + bool(prices), 1.2 + 0.36 * max(len(costs), len(prices)))
     for ax, bars, title in zip(axes, (costs, prices), ("by policy", "by constraint"), strict=False):
         platform.cost_bars(bars, ax, bars is costs)
         ax.set_title(title, size="medium")
@@ -99,7 +99,7 @@ def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[
     )
     yield Picture("costs", "What it costs in the long run", caption, figure)
     if study.reach is not None:
-        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        figure, (ax,) = grid(1, 1, 3.6, 7.5)
         platform.reach(study.reach, ax=ax)
         caption = "Each point is the best steady state with the agents chosen so far."
         caption += " It is the mean over beliefs drawn at random, since the true ones are hidden." * (
@@ -113,7 +113,7 @@ def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[
     if runs:
         yield _trajectories(problem, dict(sorted(runs.items(), key=lambda item: item[0] != UNCONTROLLED)))
     if (run := runs.get(study.method)) is not None:
-        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        figure, (ax,) = grid(1, 1, 3.6, 7.5)
         platform.recommendations(problem, run, ax)
         caption = (
             f"Under {study.method}, at the saved times. At most 60 agents, in the order of their beliefs."
@@ -125,7 +125,7 @@ def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[
             figure,
         )
         if run.state is not None:
-            figure, (ax,) = _grid(1, 1, 3.2, 7.5)
+            figure, (ax,) = grid(1, 1, 3.2, 7.5)
             platform.learning(problem, run, ax)
             yield Picture(
                 "learning", "What the policy learns", "The root mean square over agents and topics.", figure
@@ -134,7 +134,7 @@ def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[
 
 
 def _network(comparison: Comparison) -> Picture:
-    figure, (ax,) = _grid(1, 1, 4.8, 8.0)
+    figure, (ax,) = grid(1, 1, 4.8, 8.0)
     graph.network(comparison.scenario.problem, comparison.scenario.structure, ax=ax)
     caption = "Colours show blocks, or else beliefs on the first topic. Directions and weights are not drawn."
     return Picture("network", "The network", caption, figure)
@@ -147,7 +147,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
     if sweeps.GRAPH in table:
         spread = " A line is the mean over the graphs, and its band holds the middle 80% of them."
         spread += " They also run over any key that is not shown." * (len(keys) > 1)
-    figure, (ax,) = _grid(1, 1, 4.0, 7.5)
+    figure, (ax,) = grid(1, 1, 4.0, 7.5)
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
     if "long_run_cost" in table or (table.method == "myopic").any():
@@ -156,7 +156,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
     fewest, *others = sorted(keys, key=lambda key: table[key].nunique())
     # A second key with few values is shown whole in the other's plots.
     for key in others if len(others) == 1 and table[fewest].nunique() <= sweeps.SEPARATE_LINES else keys:
-        figure, axes = _grid(1, 3, 3.2)
+        figure, axes = grid(1, 3, 3.2)
         for column, ax in zip(
             ("final_polarization", "final_engagement", sweeps.cost_column(table)), axes, strict=True
         ):
@@ -169,11 +169,11 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
             figure,
         )
         if relative:
-            figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+            figure, (ax,) = grid(1, 1, 3.6, 7.5)
             sweeps.sweep(table[table.method.isin(relative)], sweeps.RELATIVE_COST, key, ax=ax)
             caption = f"Each cost is divided by that of the best gain at the same point.{spread}"
             yield Picture(f"{key}-locality", f"The cost of locality as {key} varies", caption, figure)
-        figure, axes = _grid(2, 3, 5.4)
+        figure, axes = grid(2, 3, 5.4)
         _share_legend(figure, sweeps.sweep_components(table, key, axes=axes))
         caption = f"Each is weighted, and summed up to the horizon.{spread}"
         yield Picture(f"{key}-components", f"The six terms of the cost as {key} varies", caption, figure)
@@ -184,7 +184,7 @@ def _trajectories(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
     # Runs stand side by side while they fit.
     across = len(runs) <= 6
     rows, columns = (topics, len(runs)) if across else (len(runs), topics)
-    figure, axes = _grid(rows, columns, 0.9 + (2.6 if rows == 1 else 1.8) * rows, sharex=True, sharey=True)
+    figure, axes = grid(rows, columns, 0.9 + (2.6 if rows == 1 else 1.8) * rows, sharex=True, sharey=True)
     for place, (name, run) in enumerate(runs.items()):
         for topic in range(topics):
             ax = axes[topic * columns + place if across else place * columns + topic]
@@ -204,7 +204,7 @@ def _trajectories(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
 
 def _ranges(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
     topics = min(problem.topics, _MOST_TOPICS)
-    figure, axes = _grid(1, topics, 3.6, _WIDTH if topics > 1 else 7.5, sharey=True)
+    figure, axes = grid(1, topics, 3.6, _WIDTH if topics > 1 else 7.5, sharey=True)
     for topic, ax in enumerate(axes):
         dynamics.opinion_ranges(problem, runs, topic, ax=ax)
         ax.set_title(f"topic {topic + 1}" * (problem.topics > 1), size="medium")
@@ -216,13 +216,13 @@ def _ranges(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
 
 def _convergence(comparison: Comparison) -> Iterator[Picture]:
     if comparison.tuned is not None:
-        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        figure, (ax,) = grid(1, 1, 3.6, 7.5)
         convergence.tuning_history(comparison.tuned.search, ax=ax)
         caption = "Steps are solved roughly and are not checked. The result is solved in full, and checked."
         yield Picture("tuning", f"Tuning the {comparison.tuned.objective}", caption, figure)
     designs = [outcome.design for outcome in comparison.outcomes.values()]
     if by_admm := [design for design in designs if design is not None and design.history is not None]:
-        figure, (ax,) = _grid(1, 1, 3.6, 7.5)
+        figure, (ax,) = grid(1, 1, 3.6, 7.5)
         for design in by_admm:
             convergence.admm_residuals(design, ax=ax)
         caption = "How far the clusters' copies disagree (primal), and how far their consensus moves (dual)."
@@ -245,7 +245,7 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
         }
         # A poor design would flatten the curve, so the others get a panel of their own.
         panels = [(near, curve)] * bool(curve) + [(costed, ())] * (not curve or len(costed) > len(near))
-        figure, axes = _grid(1, len(panels), 3.8, 5.0 + 2.5 * len(panels))
+        figure, axes = grid(1, len(panels), 3.8, 5.0 + 2.5 * len(panels))
         for (chosen, line), ax in zip(panels, axes, strict=True):
             gains.cost_against_locality(chosen, costs, curve=line, ax=ax)
         caption = "Lower is cheaper, and further left is more local."
@@ -254,7 +254,7 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
     shown = [designs[name] for name in comparison.outcomes if name in designs]
     columns = len(shown) if len(shown) <= 4 else -(-len(shown) // 2)
     rows = -(-len(shown) // columns)
-    figure, axes = _grid(rows, columns, rows * (0.6 + min(3.0, _WIDTH / columns)), min(_WIDTH, 3.4 * columns))
+    figure, axes = grid(rows, columns, rows * (0.6 + min(3.0, _WIDTH / columns)), min(_WIDTH, 3.4 * columns))
     for design, ax in zip(shown, axes, strict=False):
         gains.gain_pattern(design, ax=ax)
     for ax in axes[len(shown) :]:
@@ -270,7 +270,7 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
     yield Picture("gain-patterns", "Whose opinions each policy reads", caption, figure)
 
 
-def _grid(
+def grid(
     rows: int, columns: int, height: float, width: float = _WIDTH, **sharing: Any
 ) -> tuple[Figure, list[Any]]:
     figure = Figure((width, height), layout="constrained")

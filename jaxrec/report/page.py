@@ -1,7 +1,7 @@
 """A report as one HTML file, with its pictures inside it. The template escapes all text."""
 
 import base64
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import jinja2
@@ -42,13 +42,13 @@ class Table:
 @dataclass(frozen=True)
 class Page:
     title: str
-    scenario: Scenario
+    inputs: Mapping[str, str]
+    notes: Sequence[str]
     headline: str
     findings: Sequence[Finding]
     tables: Sequence[Table]
     pictures: Iterable[Picture]
     warnings: Sequence[str] = ()
-    varied: Sequence[str] = ()
 
     def html(self) -> bytes:
         loader = jinja2.PackageLoader("jaxrec.report", "")
@@ -56,15 +56,14 @@ class Page:
             loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
         )
         images = [(picture, base64.b64encode(picture.rendered()).decode()) for picture in self.pictures]
-        inputs = _inputs(self.scenario) | ({"Varied instead": ", ".join(self.varied)} if self.varied else {})
-        cautions = [*(note for note in self.scenario.notes if note in NOT_DATA), *self.warnings]
+        cautions = [*(note for note in self.notes if note in NOT_DATA), *self.warnings]
         text = environment.get_template("page.html").render(
-            page=self, images=images, inputs=inputs, cautions=cautions, version=__version__
+            page=self, images=images, cautions=cautions, version=__version__
         )
         return text.encode("utf-8", "replace")
 
 
-def _inputs(scenario: Scenario) -> dict[str, str]:
+def inputs_of(scenario: Scenario) -> dict[str, str]:
     problem, structure = scenario.problem, scenario.structure
     blocks, names = structure.blocks, ""
     if len(blocks) <= _LISTED_BLOCKS and len(blocks) < problem.network.size:
@@ -75,6 +74,8 @@ def _inputs(scenario: Scenario) -> dict[str, str]:
         "Network": f"{network}, each direction counted",
         "Topics": str(problem.topics),
         "Anchoring": value_range(problem.dynamics.anchoring),
+        "Influence": value_range(problem.dynamics.influence),
+        "Responsiveness": value_range(problem.dynamics.responsiveness),
         "Cost weights": describe_cost(problem.cost),
         "Exposure groups": f"{len(problem.groups):,}",
         "Blocks": f"{len(blocks):,}, of at most {counted(blocks.sizes.max(), 'agent')}{names}",

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrec.model.platform import is_blurred
 from jaxrec.report.figures import platform_pictures
-from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.page import Finding, Page, Table, inputs_of
 from jaxrec.report.wording import MEANINGS, against, change, number
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import UNCONTROLLED
@@ -30,13 +30,13 @@ def platform_page(comparison: Comparison, study: PlatformStudy, title: str) -> P
         )
         findings = [*(settled_finding(name, *pair) for name, pair in values.items()), _cost(study)]
     findings += [_proof(study.method, policy), *_uncertainty(comparison)]
-    tables = platform_tables(comparison, study)
     return Page(
         title,
-        comparison.scenario,
+        inputs_of(comparison.scenario),
+        comparison.scenario.notes,
         headline,
         findings,
-        tables,
+        [],
         platform_pictures(comparison, study),
         comparison.warnings,
     )

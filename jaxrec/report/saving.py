@@ -3,14 +3,18 @@
 import warnings
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.report.comparison_page import comparison_page
 from jaxrec.report.page import report_file
-from jaxrec.results.folder import check_destination
+from jaxrec.results.folder import FIT, check_destination
 from jaxrec.results.saving import write_results
 from jaxrec.studies.comparison import Comparison
+
+if TYPE_CHECKING:
+    from jaxrec.fitting.fit import Fit
 
 
 def save_results(
@@ -40,3 +44,28 @@ def save_results(
         lambda: comparison_page(comparison, title), lambda message: warnings.warn(message, JaxrecWarning, 4)
     )
     write_results(comparison, folder, report)
+
+
+def save_fit(fit: "Fit", folder: str | PathLike, *, title: str = "A fitted model") -> None:
+    """Writes what `jaxrec fit` writes: the figures, a report, and a scenario for `jaxrec run`.
+
+    Args:
+        fit: from `fit`.
+        folder: a new or empty one, or one with an earlier fit, which is replaced.
+        title: the report's.
+
+    Example:
+        jaxrec.save_fit(fitted, "fitted")
+    """
+    from jaxrec.fitting.fit import Fit
+    from jaxrec.report.fit_page import fit_page
+    from jaxrec.results.fit_folder import write_fit
+
+    if not isinstance(fit, Fit):
+        raise InputError(f"Expected the result of jaxrec.fit, not {type(fit).__name__}.")
+    check_destination(folder := Path(folder).expanduser(), FIT)
+    write_fit(
+        fit,
+        folder,
+        report_file(lambda: fit_page(fit, title), lambda message: warnings.warn(message, JaxrecWarning, 4)),
+    )

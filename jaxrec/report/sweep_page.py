@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxrec.report.figures import sweep_pictures
-from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.page import Finding, Page, Table, inputs_of
 from jaxrec.report.plots.sweeps import GRAPH, axis_keys, cost_column, varied_keys
 from jaxrec.report.wording import MEANINGS, against, counted, excess, number
 from jaxrec.simulation.measures import measures
@@ -27,8 +27,11 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
     ]
     remarks = ["Every point is in sweep.csv. A key whose values are arrays is given by position, from 0."]
     tables = [Table("The methods", method_summary(table), remarks)]
+    inputs = inputs_of(scenario) | {"Varied instead": ", ".join(keys)}
     if solved.empty:
-        return Page(title, scenario, "No point of the sweep has a design", [], tables, [], warnings, keys)
+        return Page(
+            title, inputs, scenario.notes, "No point of the sweep has a design", [], tables, [], warnings
+        )
     final = simulate(scenario.problem, horizon=scenario.horizon, samples=2).opinions[-1]
     idle = measures(scenario.problem.network, final, final)
     findings = [_range_of(name, solved, keys, float(idle[name])) for name in MEANINGS]
@@ -44,7 +47,7 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
     findings += [_proofs(table)] if on_platform else [_locality(comparable, keys), _certificates(table)]
     methods = [] if on_platform else list(comparable.dropna(subset=cost_column(table)).method.unique())
     pictures = sweep_pictures(table, methods if "riccati" in methods and len(methods) > 1 else ())
-    return Page(title, scenario, headline, findings, tables, pictures, warnings, keys)
+    return Page(title, inputs, scenario.notes, headline, findings, tables, pictures, warnings)
 
 
 def _range_of(name: str, solved: pd.DataFrame, keys: list[str], idle: float) -> Finding:

@@ -13,21 +13,22 @@ from typing import Any
 from jaxrec.errors import InputError
 from jaxrec.studies.sweep_folder import MANIFEST
 
-# A folder has the lowest format that can hold it: 2 adds a platform, which an older reader would not see.
-IDEAL_FORMAT, FORMAT = 1, 2
-SUMMARY = "summary.json"
+# A folder has the lowest format that can hold it: 2 adds a platform, influence and responsiveness.
+FIRST_FORMAT, FORMAT = 1, 2
+# Each lists the files that were written with it.
+SUMMARY, FIT = "summary.json", "fit.json"
 # AT_FDCWD, and the flag that Linux and macOS both use for a swap.
 _HERE, _SWAP = -100, 2
 
 
-def check_destination(folder: Path) -> None:
+def check_destination(folder: Path, manifest: str = SUMMARY) -> None:
     """Raises unless results can go here. Cheap, so call it before long work."""
     with _as_input_error(folder):
         target = folder.resolve()
         ancestor = next(path for path in target.parents if path.exists()) if target.parents else target
         if (target.exists() and not target.is_dir()) or not ancestor.is_dir():
             raise InputError(f"{folder} is a file, or lies below one. Name a folder for the results.")
-        _written_files(target)
+        _written_files(target, manifest)
         if Path.cwd().is_relative_to(target) or os.path.ismount(target):
             raise InputError(
                 f"{folder} is in use, as the working folder or a mount point, and results replace a folder "
@@ -40,9 +41,9 @@ def check_destination(folder: Path) -> None:
 
 
 @contextmanager
-def replacing(folder: Path) -> Iterator[Path]:
+def replacing(folder: Path, manifest: str = SUMMARY) -> Iterator[Path]:
     """An empty folder to fill, which takes the place of `folder` only if the block ends well."""
-    check_destination(folder)
+    check_destination(folder, manifest)
     target = folder.resolve()
     with _as_input_error(folder):
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -52,7 +53,7 @@ def replacing(folder: Path) -> Iterator[Path]:
             new.mkdir()
             yield new
             if target.exists():
-                _keep_added_files(target, new)
+                _keep_added_files(target, new, manifest)
             _flush(new)
             if not (target.exists() and _exchange(new, target)):
                 if target.exists():
@@ -87,16 +88,21 @@ def _exchange(first: Path, second: Path) -> bool:
     return hasattr(library, "renamex_np") and library.renamex_np(*names, _SWAP) == 0
 
 
-def _written_files(folder: Path) -> set[str]:
+def _written_files(folder: Path, manifest: str) -> set[str]:
     """What an earlier run wrote here. Raises if the folder is someone else's."""
     if not folder.exists() or not any(folder.iterdir()):
         return set()
-    if (folder / MANIFEST).is_file():
-        raise InputError(f"{folder} holds a sweep. Name a new or empty folder for the results.")
+    for other, kind in ((MANIFEST, "a sweep"), (FIT, "a fit"), (SUMMARY, "a run")):
+        if (
+            other != manifest
+            and (folder / other).is_file()
+            and not (other != MANIFEST and (folder / manifest).is_file())
+        ):
+            raise InputError(f"{folder} holds {kind}. Name a new or empty folder for the results.")
     try:
-        summary = json.loads((folder / SUMMARY).read_bytes())
+        summary = json.loads((folder / manifest).read_bytes())
         version, newer = summary["versions"]["jaxrec"], summary["format"] > FORMAT
-        files = set() if newer else {SUMMARY, *summary["files"]}
+        files = set() if newer else {manifest, *summary["files"]}
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{folder} is not empty, and jaxrec did not write it. Name a new or empty folder for the results."
@@ -108,9 +114,9 @@ def _written_files(folder: Path) -> set[str]:
     return files
 
 
-def _keep_added_files(old: Path, new: Path) -> None:
+def _keep_added_files(old: Path, new: Path, manifest: str) -> None:
     """What the user put beside earlier results is not ours to delete."""
-    for name in sorted(set(files_in(old)) - _written_files(old)):
+    for name in sorted(set(files_in(old)) - _written_files(old, manifest)):
         copy = new / name
         while os.path.lexists(copy):
             copy = copy.with_name(f"{copy.name}.kept")

@@ -28,7 +28,7 @@ from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.limits import check_archive
 from jaxrec.policies.platform_policy import platform_policy
-from jaxrec.results.folder import FORMAT, IDEAL_FORMAT, SUMMARY
+from jaxrec.results.folder import FIRST_FORMAT, FORMAT, SUMMARY
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
 from jaxrec.synthesis.methods.registry import METHODS, is_method_name
@@ -107,6 +107,7 @@ def load_results(folder: str | PathLike) -> Results:
         problem = Problem(
             Network(_sparse(inputs / "network.npz", len(agents), len(agents)), agents=agents),
             **{name: arrays[name] for name in ("coupling", "anchoring", "beliefs", "initial")},
+            **{name: arrays[name] for name in ("influence", "responsiveness") if name in arrays},
             cost=Cost(**{term: arrays[term] for term in TERMS}),
             groups=_partition(arrays["groups"], settings["groups"], len(agents)),
             platform=_platform(inputs, summary),
@@ -155,7 +156,7 @@ def _summary(folder: Path) -> dict[str, Any]:
                 f"{folder} has format {summary['format']}, which is newer than the format {FORMAT} that this "
                 "jaxrec reads. Upgrade jaxrec."
             )
-        if summary["format"] not in (IDEAL_FORMAT, FORMAT) or not any(
+        if summary["format"] not in (FIRST_FORMAT, FORMAT) or not any(
             entry["saved"] for entry in summary["designs"].values()
         ):
             raise ValueError("it names no known format, or no saved design")
@@ -165,10 +166,10 @@ def _summary(folder: Path) -> dict[str, Any]:
 
 
 def _platform(inputs: Path, summary: Mapping[str, Any]) -> Platform | None:
-    if summary["format"] == IDEAL_FORMAT:
-        if "platform" in summary or "inputs/platform.npz" in summary.get("files", ()):
-            raise ValueError("it has a platform, which its format cannot hold")
+    if "platform" not in summary and "inputs/platform.npz" not in summary.get("files", ()):
         return None
+    if summary["format"] == FIRST_FORMAT:
+        raise ValueError("it has a platform, which its format cannot hold")
     arrays: dict[str, Any] = _arrays(inputs / "platform.npz")
     return Platform(
         **arrays | {"knows_beliefs": bool(arrays["knows_beliefs"]), "reach": arrays["reach"].astype(bool)}

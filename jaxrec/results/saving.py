@@ -52,7 +52,7 @@ def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, byt
             search.history.to_csv(new / "history.csv")
         for name, content in (extras or {}).items():
             (new / name).write_bytes(content)
-        _save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
+        save_json(new / SUMMARY, summarize(comparison) | {"files": files_in(new)})
 
 
 def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFrame:
@@ -120,6 +120,8 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
         folder / "arrays.npz",
         {
             **{name: getattr(problem.dynamics, name) for name in ("coupling", "anchoring", "beliefs")},
+            "influence": problem.dynamics.given_influence,
+            "responsiveness": problem.dynamics.given_responsiveness,
             **{term: getattr(problem.cost, term) for term in TERMS},
             **weight_arrays(scenario.weights),
             "initial": problem.initial,
@@ -132,7 +134,7 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
         _save_arrays(folder / "platform.npz", vars(problem.platform))
     settings = {name: getattr(scenario, name) for name in ("solver", "horizon", "samples")}
     labels = {"groups": json_labels(problem.groups.labels), "blocks": json_labels(structure.blocks.labels)}
-    _save_json(
+    save_json(
         folder / "settings.json", {"methods": list(resolve_methods(scenario.methods))} | settings | labels
     )
 
@@ -150,5 +152,5 @@ def _save_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
     np.savez(path, **plain)
 
 
-def _save_json(path: Path, content: dict[str, Any]) -> None:
+def save_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="ascii")

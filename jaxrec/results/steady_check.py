@@ -19,12 +19,14 @@ def independent_steady_state(problem: Problem) -> np.ndarray:
     Q, R_inverse, cross = (
         matrix.to_scipy().astype(float) for matrix in (plant.Q, plant.R_inverse, plant.cross)
     )
+    B = scipy.sparse.diags_array(np.broadcast_to(np.asarray(dynamics.responsiveness, float), (n, m)).ravel())
+    R_inverse = B @ R_inverse @ B
     anchoring, C = np.asarray(dynamics.anchoring, float), np.asarray(dynamics.coupling, float)
     own = scipy.sparse.kron(scipy.sparse.eye_array(n), C) - scipy.sparse.diags_array(
         np.repeat(1 + anchoring, m)
     )
-    steered = own - scipy.sparse.eye_array(n * m) - cross
-    ties = scipy.sparse.kron(problem.network.to_scipy().astype(float), scipy.sparse.eye_array(m), "coo")
+    steered = own - B - B @ cross
+    ties = scipy.sparse.kron(dynamics.ties.to_scipy().astype(float), scipy.sparse.eye_array(m), "coo")
     L = scipy.sparse.diags_array(ties.sum(1)) - ties
     d = np.ravel(anchoring[:, None] * np.asarray(dynamics.beliefs, float))
 

@@ -12,19 +12,23 @@ import jaxrec
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
 from jaxrec.policies.stability import Stability
-from jaxrec.results.folder import FORMAT, IDEAL_FORMAT
+from jaxrec.results.folder import FIRST_FORMAT, FORMAT
 from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
+from jaxrec.studies.goals import Bargain
 from jaxrec.studies.outcome import Outcome
 from jaxrec.studies.platform_study import PlatformStudy
+from jaxrec.studies.robustness import Robustness
 from jaxrec.synthesis.methods.base import AbstractMethod
 
 
 def summarize(comparison: Comparison) -> dict[str, Any]:
     """Plain data that is strict JSON: a number that is not finite becomes None."""
     scenario, methods = comparison.scenario, comparison.methods
+    dynamics = scenario.problem.dynamics
+    added = comparison.platform, dynamics.given_influence, dynamics.given_responsiveness
     return {
-        "format": IDEAL_FORMAT if comparison.platform is None else FORMAT,
+        "format": FIRST_FORMAT if all(part is None for part in added) else FORMAT,
         "versions": {"jaxrec": jaxrec.__version__}
         | {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
         "designs": {
@@ -36,6 +40,7 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
         },
         **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
         **({} if comparison.platform is None else _platform(scenario.problem, comparison.platform)),
+        **({} if comparison.bargain is None else {"goal": _goal(comparison.bargain)}),
         "notes": list(scenario.notes),
         "warnings": list(comparison.warnings),
         "topics": scenario.problem.topics,
@@ -55,6 +60,7 @@ def _design(method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dic
         "proved_ratio_from_start": _finite(outcome.proof_from_start.ratio),
         "failure_probability": outcome.proof.failure_probability,
         **_stability(None if design is None else design.stability),
+        **({} if outcome.robustness is None else {"robustness": _robustness(outcome.robustness)}),
         "saved": saved and design is not None,
         "converged": outcome.converged,
         "status": outcome.status,
@@ -105,6 +111,27 @@ def _platform(problem: Problem, study: PlatformStudy) -> dict[str, Any]:
                 "exhaustive": reach.exhaustive,
             },
         },
+    }
+
+
+def _goal(bargain: Bargain) -> dict[str, Any]:
+    names = "kept", "engagement", "polarization", "before", "attainable", "at_limit"
+    weights = {name: np.asarray(weight).tolist() for name, weight in bargain.weights.items()}
+    return {name: getattr(bargain, name) for name in names} | {
+        "weights": weights,
+        "curve": bargain.curve.tolist(),
+    }
+
+
+def _robustness(found: Robustness) -> dict[str, Any]:
+    spreads = {
+        name: list(map(_finite, found.spread(name))) for name in ("cost", "polarization", "engagement")
+    }
+    return {
+        "draws": len(found.cost),
+        "unsettled": int(np.isnan(found.cost).sum()),
+        "wins": found.wins,
+        **spreads,
     }
 
 

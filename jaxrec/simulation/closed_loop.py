@@ -62,7 +62,7 @@ class ClosedLoop(eqx.Module):
         self.equilibrium = jnp.where(self.settles, rest, 0)
         self.resting_recommendation = self.equilibrium if designed is None else designed(self.equilibrium)
         dynamics = problem.dynamics
-        social = 1 + dynamics.anchoring + 2 * dynamics.network.degrees()
+        social = 1 + dynamics.anchoring + 2 * dynamics.ties.degrees()
         rates = (
             social[:, None]
             + jnp.abs(dynamics.coupling).sum(1)

@@ -113,7 +113,7 @@ class Stretch(eqx.Module):
         dynamics, policy = self.problem.dynamics, self.policy
         gain = policy.function if isinstance(policy, Memoryless) else policy
         feedback = sensitivity(gain, self.layout[0]) if isinstance(gain, Controller) else 0
-        social = 1 + dynamics.anchoring + 2 * dynamics.network.degrees()
+        social = 1 + dynamics.anchoring + 2 * dynamics.ties.degrees()
         bound = social[:, None] + jnp.abs(dynamics.coupling).sum(1) + dynamics.responsiveness * (1 + feedback)
         return jax.lax.stop_gradient(
             jnp.maximum(bound.max(), sensitivity(lambda x: self.rates(x)[0], vector))

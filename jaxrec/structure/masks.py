@@ -59,7 +59,7 @@ def reading_order(mask: Pattern, problem: Problem, blocks: Partition) -> np.ndar
             argument="max_read",
         )
     a, q, g = (np.asarray(part, float).mean(1) for part in _diagonals(problem))
-    ties, rate = problem.network.to_scipy().astype(float), np.sqrt(a**2 + q * g)
+    ties, rate = problem.dynamics.ties.to_scipy().astype(float), np.sqrt(a**2 + q * g)
 
     def spread(P: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         step = (P @ ties).tocoo()

@@ -188,7 +188,7 @@ def _strength(problem: Problem, structure: Structure, neutral: Weights) -> Weigh
     equal, theta = held(neutral.beta), held(neutral.theta)
     blocks, links = _owners(structure.cover, len(equal), len(theta))
     directed_link, ends = _link_places(structure, problem.network.edges, len(theta))
-    ties = ties_of(problem.network).values[:, 0]
+    ties = ties_of(problem.dynamics.ties).values[:, 0]
     squares = jax.ops.segment_sum(ties**2, on_device(directed_link), 2 * len(theta))
     norms = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
     pulls = theta * norms.reshape(-1, 2).sum(1)[on_device(links)]

@@ -25,9 +25,11 @@ from jaxrec.policies.platform_policy import PlatformPolicy
 from jaxrec.simulation.simulate import simulate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
+from jaxrec.studies.goals import Bargain, meet_goal
 from jaxrec.studies.locality import LocalityPoint, locality_curve
 from jaxrec.studies.outcome import UNCONTROLLED, Outcome
 from jaxrec.studies.platform_study import NAIVE, PlatformStudy, prepare, study_platform
+from jaxrec.studies.robustness import robustness
 from jaxrec.studies.scenario import (
     DefaultMethods,
     Scenario,
@@ -76,6 +78,7 @@ class Comparison:
         locality: if `sparse-riccati` is among the methods, its cost as blocks read more of their neighbours.
         platform: what was found of the problem's platform, if it has one. The outcomes then have no costs
             or proofs of the ideal loop.
+        bargain: how the scenario's goal was met. `scenario` then has those weights.
     """
 
     scenario: Scenario
@@ -86,6 +89,7 @@ class Comparison:
     tuned: Tuned | None = None
     locality: tuple[LocalityPoint, ...] = ()
     platform: PlatformStudy | None = None
+    bargain: Bargain | None = None
 
     @property
     def steady_state(self) -> Array:
@@ -141,6 +145,11 @@ def run_comparison(
         tuning: options of `tune`, `method` and `objective` among them. That method is tuned, and joins the
             scenario's if it is not one of them. A failure to tune is raised.
     """
+    bargain = None
+    if (goal := scenario.goal) is not None:
+        on_step("Meeting the goal")
+        bargain = meet_goal(scenario.problem, **vars(goal))
+        scenario = dataclasses.replace(scenario, problem=bargain.problem, goal=None)
     scenario = with_methods_for_platform(scenario)
     optional = tuning is None and isinstance(scenario.methods, DefaultMethods)
     if optional:
@@ -150,12 +159,19 @@ def run_comparison(
     if tuning is not None and tuning["method"] not in scenario.methods:
         scenario = dataclasses.replace(scenario, methods=(*scenario.methods, tuning["method"]))
     steps = _Steps(scenario, on_step, on_warning)
-    if scenario.problem.platform is not None:
-        if tuning is not None:
-            raise InputError(
-                "Tuning is for the certified designs, which cannot honour a platform. Leave it out."
-            )
-        return _on_a_platform(steps)
+    if scenario.problem.platform is not None and tuning is not None:
+        raise InputError("Tuning is for the certified designs, which cannot honour a platform. Leave it out.")
+    found = (
+        _in_the_ideal_loop(steps, tuning, optional)
+        if scenario.problem.platform is None
+        else _on_a_platform(steps)
+    )
+    outcomes = {name: steps.with_robustness(outcome) for name, outcome in found.outcomes.items()}
+    return dataclasses.replace(found, outcomes=outcomes, warnings=tuple(steps.warnings), bargain=bargain)
+
+
+def _in_the_ideal_loop(steps: "_Steps", tuning: Mapping[str, Any] | None, optional: bool) -> Comparison:
+    scenario = steps.scenario
     tuned, ready = (None, {}) if tuning is None else steps.tune(tuning)
     methods = resolve_methods(scenario.methods)
     steps.compile_ahead([method for name, method in methods.items() if name not in ready][1:])
@@ -281,6 +297,16 @@ class _Steps(Steps):
         with self.step("Finding the cost of reading less"), suppress(TooLargeError):
             return locality_curve(problem, structure, prover, outcome.design.controller, outcome.cost)
         return ()
+
+    def with_robustness(self, outcome: Outcome) -> Outcome:
+        if outcome.design is None or self.scenario.draws is None:
+            return outcome
+        with self.step(f"Judging {outcome.design.method} on other models"):
+            found = robustness(
+                self.scenario.problem, stored_alike(outcome.design.controller), self.scenario.draws
+            )
+            return dataclasses.replace(outcome, robustness=found)
+        return outcome
 
     def with_costs(self, outcomes: Mapping[str, Outcome]) -> dict[str, Outcome]:
         needed = dict.fromkeys(

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from jaxrec.analysis.estimated_cost import CostEstimate
 from jaxrec.analysis.optimality.proof import UNPROVED, Optimality
@@ -11,6 +12,9 @@ from jaxrec.errors import JaxrecError
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.methods.myopic import Myopic
+
+if TYPE_CHECKING:
+    from jaxrec.studies.robustness import Robustness
 
 UNCONTROLLED = "no intervention"
 
@@ -27,6 +31,7 @@ class Outcome:
         relative_cost: the cost over that of each reference design, for the same B0.
         relative_error: the standard errors of those ratios, if they are estimated.
         proof, proof_from_start: the `Optimality` for tr S with B0 = I, and from the scenario's start.
+        robustness: how it does on the scenario's draws, if that has any.
     """
 
     design: Design | None
@@ -40,6 +45,7 @@ class Outcome:
     relative_error: Mapping[str, float] = dataclasses.field(default_factory=dict)
     proof: Optimality = UNPROVED
     proof_from_start: Optimality = UNPROVED
+    robustness: "Robustness | None" = None
 
     @property
     def stable(self) -> bool:

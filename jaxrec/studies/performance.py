@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxrec import thresholds
 from jaxrec._tracing import untraced_arrays
 from jaxrec.analysis.constrained_optimum import constrained_optimum
+from jaxrec.analysis.steady_state import keeping_recommendations
 from jaxrec.model.platform import is_blurred
 from jaxrec.model.problem import Problem
 from jaxrec.policies.platform_policy import PlatformPolicy
@@ -98,7 +99,9 @@ def measured(problem: Problem, policy: PlatformPolicy, times: np.ndarray) -> Per
     rest = at_rest(
         problem,
         final,
-        _keeping(problem.ideal, final) if disturbed else untraced_arrays(run.recommendations[-1]),
+        keeping_recommendations(problem.dynamics, final)
+        if disturbed
+        else untraced_arrays(run.recommendations[-1]),
     )
     kept = eqx.tree_at(
         _sampled,
@@ -133,9 +136,3 @@ def _figures(
         found["polarization"],
         found["engagement"],
     )
-
-
-@shared
-def _keeping(problem: Problem, opinions: Array) -> Array:
-    dynamics = problem.dynamics
-    return opinions - (dynamics.drift(opinions) + dynamics.forcing) / dynamics.responsiveness

@@ -1,5 +1,6 @@
 """Everything that a study needs, however it was written down."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from jaxrec.errors import InputError
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
+from jaxrec.studies.goals import Goal
 from jaxrec.synthesis.methods.registry import Method, names_of, resolve_method
 from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 
@@ -40,6 +42,8 @@ class Scenario:
         disturbance: the diagonal of B0 for the H2 designs; None stands for the identity.
         notes: what was assumed in reading, in sentences.
         split: the name by which `weights` were asked for, if any.
+        goal: the keys of [goal], which `compare` meets before it designs.
+        draws: other models, on which `compare` also judges each design, as `robustness` takes them.
 
     Example:
         scenario = jaxrec.Scenario(problem, structure, jaxrec.Weights.neutral(structure), ("riccati",))
@@ -55,6 +59,8 @@ class Scenario:
     disturbance: Float[Array, " states"] | None = None
     notes: tuple[str, ...] = ()
     split: str | None = None
+    goal: Goal | None = None
+    draws: Mapping[str, Any] | None = None
 
 
 def as_scenario(source: Any) -> Scenario:

@@ -16,12 +16,12 @@ import pandas as pd
 
 from jaxrec import _devices
 from jaxrec._memory import require_memory
+from jaxrec._progress import progress_bar
 from jaxrec.analysis.steady_state import steady_state
 from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
 from jaxrec.model.assumptions import check_coupling
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.studies.checkpoint import fingerprint
-from jaxrec.studies.progress import progress_bar
 from jaxrec.studies.scenario import Scenario, as_scenario, with_methods_for_platform
 from jaxrec.studies.sweep_chunks import Chunks
 from jaxrec.studies.sweep_folder import SweepFolder
@@ -68,6 +68,10 @@ def sweep(
     """
     scenario = as_scenario(scenario)
     check_problem(scenario.problem, ideal=False)
+    if scenario.goal is not None:
+        raise InputError(
+            "A sweep does not meet goals. Put the weights that jaxrec run finds into [cost] instead."
+        )
     grid = Grid(scenario.problem, values)
     scenario = with_methods_for_platform(scenario, grid.on_platform)
     kind = PlatformProgram if grid.on_platform else PointProgram

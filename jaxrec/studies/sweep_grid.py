@@ -24,7 +24,10 @@ NETWORK, HORIZON, DISTURBANCE = "network", "simulation.horizon", "design.disturb
 # The keys that change the problem, and their names in `Problem.replace`.
 PROBLEM_KEYS = {
     **{f"cost.{term}": term for term in TERMS},
-    **{f"model.{name}": name for name in ("anchoring", "coupling", "beliefs", "initial")},
+    **{
+        f"model.{name}": name
+        for name in ("anchoring", "influence", "responsiveness", "coupling", "beliefs", "initial")
+    },
     "network.weights": "edge_weights",
 }
 PLATFORM_KEYS = {

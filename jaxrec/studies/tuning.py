@@ -16,6 +16,7 @@ import optax
 import pandas as pd
 from jaxtyping import ArrayLike
 
+from jaxrec._progress import progress_bar
 from jaxrec._tracing import is_concrete
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError, JaxrecError, JaxrecWarning
@@ -23,7 +24,6 @@ from jaxrec.model.problem import Problem, check_problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.studies.checkpoint import Checkpoint
-from jaxrec.studies.progress import progress_bar
 from jaxrec.studies.tuning_step import Descent, Objective, Search
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.inequalities.free_split import weights_like

@@ -85,7 +85,7 @@ class Parts:
             return
         for mode in range(self._problem.topics):
             gains = [
-                sign * pattern.matrix(values[mode])
+                sign * pattern.matrix(self._b[self._problem.topics * pattern.rows] * values[mode])
                 for (sign, _), (pattern, values) in zip(terms, modal, strict=True)
             ]
             yield Loop(self._mode(mode), sum(gains[1:], gains[0]))
@@ -110,13 +110,15 @@ class Parts:
     def _shared_by_modes(self) -> tuple[csr_array, ...]:
         """A without the coupling, then the weights."""
         dynamics, pattern = self._problem.dynamics, self._plant.Q.pattern
-        ties = dynamics.network.to_scipy().astype(float)
+        ties = dynamics.ties.to_scipy().astype(float)
         Q, R, cross = (
-            part.entries[:, :1].astype(float) for part in (self._plant.Q, self._plant.R, self._plant.cross)
+            part.entries[:, :1].astype(float)
+            for part in (self._plant.Q, self._plant.push_cost, self._plant.cross)
         )
-        damping = scipy.sparse.diags_array(2 + np.asarray(dynamics.anchoring, float) + ties.sum(1))
+        b = self._b[:: self._problem.topics]
+        damping = scipy.sparse.diags_array(1 + b + np.asarray(dynamics.anchoring, float) + ties.sum(1))
         weights = (pattern.matrix(values[:, 0]) for values in (Q, R, self._inverse(Q), self._inverse(R)))
-        return csr_array(ties - damping - pattern.matrix(cross[:, 0])), *weights
+        return csr_array(ties - damping - pattern.matrix(b[pattern.rows] * cross[:, 0])), *weights
 
     def _inverse(self, values: np.ndarray) -> np.ndarray:
         """That of a matrix that is block diagonal over the groups, for each column of its entries."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxrec.analysis.disturbance import excitation_of
@@ -21,12 +22,15 @@ from jaxrec.model.partition import ALIKE_LABELS
 from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.source import Source
+from jaxrec.reading.draws_file import read_draws
 from jaxrec.reading.networks import beside, read_files
 from jaxrec.reading.scenarios.categories import scored
 from jaxrec.reading.scenarios.schema import KEYS, Settings, suggestion, validate
 from jaxrec.reading.weights_file import read_weights
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import SPLITS, FreeWeights, Weights, resolve_weights
+from jaxrec.studies.goals import Goal, checked_goal
+from jaxrec.studies.robustness import affordable_draws, drawn_values
 from jaxrec.studies.scenario import DRAWN_BELIEFS, KARATE_BELIEFS, OWN_GRAPH, Scenario, default_methods
 
 BUILT_IN = {"paper": OWN_GRAPH, "karate": KARATE_BELIEFS}
@@ -61,6 +65,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         problem = _on_platform(problem, settings, path, notes)
         disturbance = _disturbance(problem, settings.design.disturbance)
         structure = Structure(problem, **settings.structure.model_dump(exclude={"weights"}))
+        goal, draws = _goal(settings), _draws(problem, settings, path)
         weights = _weights(path, settings.structure.weights, problem, structure)
     if settings.model.beliefs is None and not reading.opinions:
         notes.append(DRAWN_BELIEFS)
@@ -77,6 +82,8 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         disturbance,
         tuple(notes),
         settings.structure.weights if settings.structure.weights in SPLITS else None,
+        goal,
+        draws,
     )
 
 
@@ -128,7 +135,7 @@ def _blaming(source: str | os.PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        sections = {key.split(".")[1]: key for key in KEYS if not key.startswith("network.")}
+        sections = {key.split(".")[1]: key for key in reversed(KEYS) if not key.startswith("network.")}
         raise error.restated(sections, str(source)) from None
 
 
@@ -174,6 +181,23 @@ def _on_platform(problem: Problem, settings: Settings, scenario: Path, notes: li
             keys["catalogue"] = read_catalogue(source, problem.topic_names)
             notes += source.notes
     return problem.replace(platform=Platform(**keys)) if keys else problem
+
+
+def _goal(settings: Settings) -> Goal | None:
+    if not (keys := settings.goal.model_dump(exclude_none=True)):
+        return None
+    checked_goal(goal := Goal(**keys))
+    return goal
+
+
+def _draws(problem: Problem, settings: Settings, scenario: Path) -> dict[str, np.ndarray] | None:
+    if not (keys := settings.uncertainty.model_dump(exclude_none=True)):
+        return None
+    file, count = keys.pop("draws", None), keys.pop("count", None) or affordable_draws(problem)
+    if file is None and not keys:
+        raise InputError("uncertainty.count needs something to draw. Give uncertainty.draws, or a range.")
+    stored = None if file is None else read_draws(beside(scenario, "uncertainty.draws", file), problem)
+    return drawn_values(problem, stored, keys, count, 0)
 
 
 def _weights(scenario: Path, name: str, problem: Problem, structure: Structure) -> Weights | FreeWeights:

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from pydantic import Field, ValidationError
 
 from jaxrec.errors import InputError
+from jaxrec.model.cost import TERMS
 from jaxrec.parsing.network_keys import NETWORK_CHOICES, NetworkKeys, Section
 from jaxrec.structure.cover import COVERS
 from jaxrec.structure.masks import MASKS
@@ -22,7 +23,9 @@ _CHOICES = {
     "structure.clusters": COVERS,
     "design.methods": tuple(METHODS),
     "design.solver": SOLVERS,
+    "goal.move": TERMS,
 }
+_LISTS = ("design.methods", "goal.move")
 
 
 def _one_of(key: str) -> str:
@@ -46,6 +49,8 @@ class ModelKeys(Section):
         None, min_length=1, description="a square matrix of finite numbers, such as [[0.8, 0.2], [0.2, 0.8]]"
     )
     anchoring: float | str | None = Field(None, description="a finite number or a column's name")
+    influence: float | str | None = Field(None, description="a finite number or a column's name")
+    responsiveness: float | str | None = Field(None, description="a finite number or a column's name")
     beliefs: Opinions = None
     initial: Opinions = None
     categories: dict[str, float] | None = Field(
@@ -94,6 +99,29 @@ class PlatformKeys(Section):
     )
 
 
+Share = Annotated[float | None, Field(description="a share of that with no intervention, such as 0.8")]
+Range = Annotated[
+    Annotated[list[float], Field(min_length=2, max_length=2)] | None,
+    Field(description="two finite numbers, [low, high]"),
+]
+
+
+class GoalKeys(Section):
+    engagement: Share = None
+    polarization: Share = None
+    move: str | list[str] | None = Field(None, description=f"a list of weights, each {_one_of('goal.move')}")
+
+
+class UncertaintyKeys(Section):
+    draws: str | None = Field(None, description="a .npz file of drawn parameters, as jaxrec fit writes it")
+    influence: Range = None
+    anchoring: Range = None
+    responsiveness: Range = None
+    count: int | None = Field(
+        None, ge=1, le=100_000, description="a whole number of draws, from 1 to 100,000"
+    )
+
+
 class StructureKeys(Section):
     blocks: str | None = Field(None, description="communities, or the name of a column of network.nodes")
     max_block_size: int | None = Field(None, ge=1, description="a whole number of agents, at least 1")
@@ -130,6 +158,8 @@ class Settings(Section):
     model: ModelKeys
     cost: CostKeys
     platform: PlatformKeys
+    goal: GoalKeys
+    uncertainty: UncertaintyKeys
     structure: StructureKeys
     design: DesignKeys
     simulation: SimulationKeys
@@ -152,7 +182,7 @@ def validate(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> Setti
         if key in KEYS:
             section, name = key.split(".")
             sections[section][name] = value
-        for word in value if isinstance(value, list) and key == "design.methods" else [value]:
+        for word in value if isinstance(value, list) and key in _LISTS else [value]:
             if key in _CHOICES and isinstance(word, str) and word not in _CHOICES[key]:
                 faults[key] = f"{key} must be {KEYS[key]}, not {word!r}.{suggestion(word, _CHOICES[key])}"
     try:
@@ -193,11 +223,19 @@ def _tidied(key: str, value: Any) -> Any:
     choices = SPLITS if key == "structure.weights" else _CHOICES.get(key, ())
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if (
+        key.startswith("goal.")
+        and isinstance(value, str)
+        and re.fullmatch(r"-?\d+(\.\d+)?\s*%", value.strip())
+    ):
+        return float(value.strip()[:-1]) / 100
     if key == "model.categories" and isinstance(value, Mapping):
         return {str(name): number for name, number in value.items()}
-    if key.startswith("platform.") and (isinstance(value, tuple) or hasattr(value, "tolist")):
+    if key.startswith(("platform.", "uncertainty.")) and (
+        isinstance(value, tuple) or hasattr(value, "tolist")
+    ):
         return value.tolist() if hasattr(value, "tolist") else list(value)
-    if key == "design.methods" and isinstance(value, list | tuple):
+    if key in _LISTS and isinstance(value, list | tuple):
         return [_tidied(key, word) for word in value]
     return value.strip().lower() if isinstance(value, str) and value.strip().lower() in choices else value
 
@@ -205,7 +243,8 @@ def _tidied(key: str, value: Any) -> Any:
 def _unknown_key(key: str) -> str:
     section, _, name = key.rpartition(".")
     # The last part decides first, so that a right name in the wrong section is pointed home.
-    by_name = {known.split(".")[1]: known for known in KEYS}
+    by_name = {known.split(".")[1]: known for known in reversed(KEYS)}
+    by_name |= {known.split(".")[1]: known for known in KEYS if known.startswith(f"{section}.")}
     nearest = [by_name[match] for match in difflib.get_close_matches(name.lower(), by_name, 1, 0.7)]
     if nearest:
         return f"there is no key {key}. Did you mean {nearest[0]}?"

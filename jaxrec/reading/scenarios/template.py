@@ -19,6 +19,7 @@ _COSTS = {
     "mismatch": "penalizes recommendations far from opinions",
     "coherence": "penalizes unlike recommendations to neighbours within a group",
 }
+GOAL = ["[goal]", "# engagement = 0.8  # keep this share of it, and lower polarization as far as possible"]
 _PLATFORM = (
     ("limits", [-0.5, 0.5], "the lowest and highest recommendation"),
     ("reach", 1, "how many agents get recommendations; or a list of ids, or a column"),
@@ -46,28 +47,29 @@ def scenario_text(reading: Reading, found: Mapping[str, Any], folder: Path) -> s
         ["[model]", *_model(whole, reading.opinions)],
         [
             "[cost]",
-            *(_entry(term, getattr(Cost(), term), remark) for term, remark in _COSTS.items()),
+            *(entry(term, getattr(Cost(), term), remark) for term, remark in _COSTS.items()),
             _groups(whole),
         ],
+        GOAL,
         [
             "[platform]",
-            *(f"# {_entry(*entry)}" for entry in _PLATFORM),
+            *(f"# {entry(*parts)}" for parts in _PLATFORM),
         ],
         [
             "[structure]",
-            _entry("mask", "neighbors", "whose opinions a policy may read: neighbors, own or two-hop"),
-            "# " + _entry("max_read", 10, "the most others that an agent's policy reads; jaxrec picks which"),
-            _entry("clusters", "edges", "how the certificate is split: edges, neighborhoods or central"),
-            _entry("weights", "free", "or strength, neutral, or a file from jaxrec tune"),
+            entry("mask", "neighbors", "whose opinions a policy may read: neighbors, own or two-hop"),
+            "# " + entry("max_read", 10, "the most others that an agent's policy reads; jaxrec picks which"),
+            entry("clusters", "edges", "how the certificate is split: edges, neighborhoods or central"),
+            entry("weights", "free", "or strength, neutral, or a file from jaxrec tune"),
         ],
         [
             "[design]",
             "# "
-            + _entry(
+            + entry(
                 "methods", ["sparse-riccati", *default_methods(found["agents"])], "also polished, truncated"
             ),
         ],
-        ["[simulation]", _entry("horizon", 10.0, "the end time")],
+        ["[simulation]", entry("horizon", 10.0, "the end time")],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
 
@@ -88,17 +90,21 @@ def _network(reading: Reading, found: Mapping[str, Any], folder: Path) -> list[s
     given |= {
         name: _relative(given[name], folder) for name in ("edges", "nodes", "opinions") if name in given
     }
-    lines = [_entry(name, value) for name, value in given.items() if name not in explained]
+    lines = [entry(name, value) for name, value in given.items() if name not in explained]
     lines += [
-        "# " + _entry("nodes", "agents.csv", "a table with a row for each agent, joined by its column id")
+        "# " + entry("nodes", "agents.csv", "a table with a row for each agent, joined by its column id")
     ] * (keys.nodes is None)
-    return lines + [_entry(name, *entry) for name, entry in explained.items()]
+    return lines + [entry(name, *parts) for name, parts in explained.items()]
 
 
 def _model(columns: Mapping[str, Any], averaged: list[str]) -> list[str]:
-    lines = [_entry("anchoring", 0.3, "how strongly agents hold to their beliefs")]
+    lines = [
+        entry("anchoring", 0.3, "how strongly agents hold to their beliefs"),
+        entry("influence", 1.0, "a factor on the ties' weights; jaxrec fit estimates these from opinions"),
+        entry("responsiveness", 1.0, "how strongly a recommendation pulls"),
+    ]
     if averaged:
-        return [*lines, _entry("beliefs", averaged, "one column a topic")]
+        return [*lines, entry("beliefs", averaged, "one column a topic")]
     likely = [
         name
         for name, column in columns.items()
@@ -106,7 +112,7 @@ def _model(columns: Mapping[str, Any], averaged: list[str]) -> list[str]:
     ]
     lines.append(
         "# "
-        + _entry("beliefs", likely[:1] or ["opinion"], "one column a topic; random draws until this is set")
+        + entry("beliefs", likely[:1] or ["opinion"], "one column a topic; random draws until this is set")
     )
     if likely and columns[likely[0]]["kind"] == "text":
         scores = ", ".join(f"{_value(category)} = 0" for category in columns[likely[0]]["values"])
@@ -114,16 +120,16 @@ def _model(columns: Mapping[str, Any], averaged: list[str]) -> list[str]:
     return [
         *lines,
         "# "
-        + _entry("coupling", [[0.8, 0.2], [0.2, 0.8]], "how topics draw on each other, if there are several"),
+        + entry("coupling", [[0.8, 0.2], [0.2, 0.8]], "how topics draw on each other, if there are several"),
     ]
 
 
 def _groups(columns: Mapping[str, Any]) -> str:
     likely = next((name for name, column in columns.items() if column["values"]), "community")
-    return "# " + _entry("groups", likely, "the column of exposure groups; without it each agent is alone")
+    return "# " + entry("groups", likely, "the column of exposure groups; without it each agent is alone")
 
 
-def _entry(key: str, value: Any, remark: str = "") -> str:
+def entry(key: str, value: Any, remark: str = "") -> str:
     return f"{key} = {_value(value)}" + (f"  # {remark}" if remark else "")
 
 

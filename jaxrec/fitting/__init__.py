@@ -1,0 +1,1 @@
+"""From opinions observed through time to a model, with intervals and a test of its predictions."""

@@ -1,0 +1,328 @@
+"""The one entry point to fitting: observations in, and a problem with all that is known of it out."""
+
+import os
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import scipy.stats
+
+from jaxrec._progress import progress_bar
+from jaxrec._tracing import with_fields
+from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.fitting.estimation import ROUGH, Estimate, Starts, estimate, with_likeliest_starts
+from jaxrec.fitting.series import Series, series_of
+from jaxrec.fitting.uncertainty import RATES, Uncertainty, admissible
+from jaxrec.fitting.validation import Validation, validate
+from jaxrec.linalg.packed import PackedLaplacian
+from jaxrec.model.network import Network
+from jaxrec.model.partition import Partition
+from jaxrec.model.problem import Problem
+from jaxrec.parsing.observations import Observations, read_observations
+from jaxrec.parsing.source import Source
+
+# Beliefs are estimated if those who are seen at all are seen this often, on average.
+_LONG_SERIES = 8
+_MOST_GROUPS, _FALSE_ALARMS = 30, 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model of observed opinions, and how far it can be trusted. Intervals and errors are estimates, not proofs.
+
+    Attributes:
+        problem: the fitted model with the default cost. It starts from the latest opinions.
+        parameters: `influence`, `anchoring` and `responsiveness`, each a number or one for each group's label;
+            and `coupling`.
+        intervals: for those that were estimated, (low, high) at 95%.
+        undetermined: for each parameter that the data cannot determine, why not.
+        held_out: the root mean square errors of `model`, `no_change`, `towards_mean` and `shuffled`, on
+            observations that were left out of the fit. It is empty without validation.
+        network_matters: whether the network clearly predicts better than a shuffled one and than the mean.
+            None without validation.
+        beliefs: `first` if they are the first opinions, or `estimated`.
+        noise: the standard deviation of a prediction's error.
+        trust: how far the prediction moves towards each observation: 0 if errors are of measurement, and 1 if
+            they last.
+        converged: whether the search met its tolerance.
+        notes: what was assumed, in sentences.
+    """
+
+    problem: Problem = field(repr=False)
+    parameters: dict[str, Any]
+    intervals: dict[str, Any]
+    undetermined: dict[str, str]
+    held_out: dict[str, float]
+    network_matters: bool | None
+    beliefs: str
+    noise: float
+    trust: float
+    converged: bool
+    notes: tuple[str, ...] = field(repr=False)
+    uncertainty: Uncertainty = field(repr=False)
+    validation: Validation | None = field(repr=False)
+    topics: tuple[str, ...] = field(repr=False)
+    time_unit: str = field(repr=False)
+
+    def draws(self, count: int = 200, seed: int = 0) -> dict[str, np.ndarray]:
+        """Models that the data allow, for `robustness`: each parameter, with the draws on its first axis.
+
+        Estimated beliefs move with the other parameters as they must to fit the data.
+
+        Args:
+            count: how many.
+            seed: selects them.
+        """
+        if not isinstance(count, Integral) or count < 1:
+            raise InputError(f"must be a whole number, at least 1, not {count!r}.", argument="count")
+        found, series = self.uncertainty.draws(count, seed), self.uncertainty.series
+        draws = {"coupling": found["coupling"]} if self.problem.topics > 1 else {}
+        for name in (name for name in RATES if name in self.intervals):
+            rates = np.where(
+                _was_fitted(self.uncertainty.best, name), found[name], _by_group(self.parameters[name])
+            )
+            draws[name] = rates[:, 0] if rates.shape[1] == 1 else rates[:, series.group]
+        if (follow := self.uncertainty.spread.solution.starts_follow) is not None:
+            slopes = np.array(
+                [_over_episodes(series, slope[int(self.beliefs == "estimated")]) for slope in follow]
+            )
+            draws["beliefs"] = np.asarray(self.problem.dynamics.beliefs) + np.tensordot(
+                found["changes"] @ self.uncertainty.spread.moving.T, slopes, 1
+            )
+        return draws
+
+
+def fit(
+    network: Any,
+    observations: Any,
+    *,
+    groups: Any = None,
+    beliefs: Literal["auto", "first", "estimated"] = "auto",
+    responsiveness: float = 1.0,
+    validation: bool = True,
+    seed: int = 0,
+    progress: bool | Callable[[int, int], None] = True,
+) -> Fit:
+    """Estimates influence, anchoring, topic coupling and beliefs from opinions observed through time.
+
+    Args:
+        network: a `Network`, or anything that `Network` accepts. Agents who were never observed stay in it.
+        observations: a DataFrame or a file with the columns `agent`, `time` and `value`, and optionally `topic`,
+            `episode` and `recommendation`. Times are numbers or dates, and a value may be blank.
+        groups: labels, or an attribute's name. Each group then has its own rates.
+        beliefs: `first` takes each agent's first opinion, `estimated` fits them, and `auto` does that if agents
+            are seen at least eight times on average and the first opinions do not serve.
+        responsiveness: what to assume where no recommendation was logged.
+        validation: whether to measure errors on held-out observations, which takes several more fits.
+        seed: selects those, and the shuffled network.
+        progress: whether to show it on standard error, or a function of the fits done and in all.
+
+    Example:
+        run = jaxrec.simulate(problem, horizon=4.0, samples=9)
+        rows = [(a, t, z[a, 0]) for t, z in zip(run.times.tolist(), np.array(run.opinions)) for a in range(5)]
+        table = pd.DataFrame(rows, columns=["agent", "time", "value"])
+        fitted = jaxrec.fit(problem.network, table, progress=False)
+    """
+    network = network if isinstance(network, Network) else Network(network)
+    is_path = isinstance(observations, str | os.PathLike)
+    source = Source(Path(observations).expanduser() if is_path else observations, name="the observations")
+    with progress_bar("Fitting", progress, "{} of {} fits are done".format) as report:
+        found = fit_source(network, source, groups, beliefs, responsiveness, validation, seed, report)
+    if not found.converged:
+        warnings.warn(
+            "The fit stopped short of its tolerance, so better parameters may exist.", JaxrecWarning, 2
+        )
+    return found
+
+
+def fit_source(
+    network: Network,
+    source: Source,
+    groups: Any,
+    beliefs: str,
+    responsiveness: float,
+    validation: bool,
+    seed: int,
+    report: Callable[[int, int], None],
+) -> Fit:
+    """`fit`, which raises no warning."""
+    if beliefs not in ("auto", "first", "estimated"):
+        raise InputError(f"must be auto, first or estimated, not {beliefs!r:.60}.", argument="beliefs")
+    if not isinstance(responsiveness, Real) or not 0 < float(responsiveness) < np.inf:
+        raise InputError(
+            f"must be one number above 0, not {responsiveness!r:.60}.", argument="responsiveness"
+        )
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"must be a whole number, at least 0, not {seed!r}.", argument="seed")
+    parts = Partition([None] * network.size) if groups is None else network.roster.parts(groups, "groups")
+    if len(parts) > _MOST_GROUPS:
+        raise InputError(
+            f"has {len(parts):,} labels, and a fit takes at most {_MOST_GROUPS}. Merge some.",
+            argument="groups",
+        )
+    observations = read_observations(source, network.agents)
+    series = series_of(observations, network, parts.index, source.note)
+    report(0, 1)
+    uncertainty = _estimated(PackedLaplacian(network.to_scipy().astype(float)), series, beliefs)
+    checked = None
+    if validation:
+        checked = validate(series, uncertainty.spread, seed, lambda done, total: report(done + 1, total + 1))
+    labels = None if groups is None else parts.labels
+    parameters, intervals, undetermined = _reported(uncertainty, labels, float(responsiveness))
+    best = uncertainty.best
+    notes = [*source.notes, *_assumptions(series, observations, best.starts_are)]
+    notes += ["Some fits for the held-out errors stopped short."] * (
+        checked is not None and not checked.converged
+    )
+    return Fit(
+        _problem(network, uncertainty, parameters, observations.topics),
+        parameters,
+        intervals,
+        undetermined,
+        {} if checked is None else checked.errors,
+        None if checked is None else checked.network_matters,
+        "estimated" if best.starts_are is Starts.FREE else "first",
+        best.noise * series.size,
+        float(best.solution.parameters.trust),
+        best.converged,
+        tuple(notes),
+        uncertainty,
+        checked,
+        observations.topics,
+        observations.unit,
+    )
+
+
+def _estimated(network: PackedLaplacian, series: Series, beliefs: str) -> Uncertainty:
+    counts = series.seen.sum(0)
+    short = beliefs == "first" or (beliefs == "auto" and counts[counts > 0].mean() < _LONG_SERIES)
+    counted = series.later if short else series.seen
+    best = estimate(network, series, counted, Starts.SEEN if short else Starts.FREE)
+    if not short and beliefs == "auto":
+        # Beliefs of their own cost much precision, so the data must ask for them: an F-test.
+        tied = estimate(network, series, counted, Starts.TIED, best, ROUGH, rounds=1)
+        added = max(tied.freedom - best.freedom, 1)
+        gained = (tied.noise**2 * tied.freedom - best.noise**2 * best.freedom) / added
+        if gained < scipy.stats.f.isf(_FALSE_ALARMS, added, best.freedom) * best.noise**2:
+            best = estimate(network, series, counted, Starts.TIED, tied)
+    unbound = best
+    mixing = np.asarray(best.solution.parameters.mixing, float)
+    mixing = mixing - np.linalg.eigvals(mixing).real.max() * np.eye(len(mixing))
+    allowed = series.tick * (admissible(np.eye(len(mixing)) + mixing / series.tick) - np.eye(len(mixing)))
+    if np.abs(allowed - mixing).max() > 1e-6 * series.tick:
+        best = estimate(network, series, counted, best.starts_are, unbound, mixing=allowed)
+    return Uncertainty(with_likeliest_starts(best), unbound, series)
+
+
+def _was_fitted(best: Estimate, name: str) -> np.ndarray:
+    return np.asarray(getattr(best.low, name) < getattr(best.high, name))
+
+
+def _by_group(value: Any) -> np.ndarray:
+    return np.array(list(value.values()) if isinstance(value, dict) else [value])
+
+
+def _reported(
+    uncertainty: Uncertainty, labels: tuple[Hashable, ...] | None, responsiveness: float
+) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
+    parameters, intervals, undetermined, best = {}, {}, {}, uncertainty.best
+    assumed = {
+        "influence": (1.0, "nobody follows anyone"),
+        "anchoring": (np.nan, ""),
+        "responsiveness": (responsiveness, "no recommendation was logged"),
+    }
+    for name, (default, cause) in assumed.items():
+        (values, low, high), fitted = uncertainty.rates(name), _was_fitted(best, name)
+        fastest = np.asarray(getattr(best.high, name)) / uncertainty.series.tick
+        faults = {
+            f"it is assumed to be {default:g}, since {cause}": ~fitted,
+            "it may be faster than the observations can follow": fitted
+            & (high >= fastest)
+            & (low > 0.01 * high),
+            "its interval is wider than its value": fitted & (high - low > values),
+        }
+        found = [
+            fault
+            + (
+                ""
+                if labels is None or marks.all()
+                else f" for {', '.join(str(labels[at]) for at in np.flatnonzero(marks))}"
+            )
+            for fault, marks in faults.items()
+            if marks.any()
+        ]
+        undetermined |= {name: "; ".join(found)} if found else {}
+        values, ends = (
+            np.where(fitted, values, default).tolist(),
+            list(zip(low.tolist(), high.tolist(), strict=True)),
+        )
+        parameters[name] = values[0] if labels is None else dict(zip(labels, values, strict=True))
+        if fitted.any():
+            intervals[name] = (
+                ends[0] if labels is None else {labels[at]: ends[at] for at in np.flatnonzero(fitted)}
+            )
+    parameters["coupling"] = uncertainty.coupling
+    if len(uncertainty.coupling) > 1:
+        intervals["coupling"] = low, high = uncertainty.coupling_interval()
+        if (high - low).max() > 0.5:
+            undetermined["coupling"] = "an entry's interval is wider than 0.5"
+        elif not np.allclose(*(one.noise for one in (best, uncertainty.spread)), 0.01, 0):
+            undetermined["coupling"] = "the data ask for one that the model's assumptions rule out"
+    return parameters, intervals, undetermined
+
+
+def _over_episodes(series: Series, values: np.ndarray) -> np.ndarray:
+    """The mean over those in which an agent was seen, or else over all, in the observations' units."""
+    seen = series.seen.any(0)
+    weights = np.where(seen.any(1, keepdims=True), seen, 1)
+    return series.size * np.sum(weights * values, 1) / weights.sum(1)
+
+
+def _problem(
+    network: Network, uncertainty: Uncertainty, parameters: dict[str, Any], topics: tuple[str, ...]
+) -> Problem:
+    series, end = uncertainty.series, uncertainty.best.solution.prediction
+    rates = {
+        name: _by_group(value)[series.group] if isinstance(value := parameters[name], dict) else value
+        for name in RATES
+    }
+    with warnings.catch_warnings(
+        action="ignore", category=JaxrecWarning
+    ):  # of a coupling without the eigenvalue 1
+        problem = Problem(
+            network,
+            coupling=parameters["coupling"],
+            beliefs=_over_episodes(series, np.asarray(end.beliefs)),
+            initial=_over_episodes(series, np.asarray(end.opinions)),
+            **rates,
+        )
+    return with_fields(problem, topic_names=topics) if topics[0] else problem
+
+
+def _assumptions(series: Series, observations: Observations, starts_are: Starts) -> list[str]:
+    notes = {
+        Starts.SEEN: ["Beliefs are the first opinions seen."],
+        Starts.TIED: [
+            "Beliefs are the first opinions, as fitted to each whole series: the data ask for no others."
+        ],
+        Starts.FREE: ["Beliefs are estimated, along with the first opinions."],
+    }[starts_are]
+    if unseen := int((~series.seen.any((0, 2, 3))).sum()):
+        source = "estimated from their followers, or else " * (starts_are is not Starts.SEEN)
+        notes.append(
+            f"{unseen:,} of the agents were never observed. Their beliefs are {source}the mean of the first opinions."
+        )
+    if np.nanmin(series.values) >= 0 or np.nanmax(series.values) <= 0:
+        notes.append(
+            "All opinions lie on one side of 0, which the cost and polarization take as neutral. If another value "
+            "is neutral, subtract it from values and recommendations."
+        )
+    if len(observations.episodes) > 1:
+        notes.append(
+            "Each episode has its own beliefs. The fitted problem has each agent's mean over its episodes."
+        )
+    return notes

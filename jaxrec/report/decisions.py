@@ -1,0 +1,113 @@
+"""What a goal and an uncertain model add to a run's report."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxrec.report.figures import Picture, grid
+from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.plots import decisions
+from jaxrec.report.wording import counted, number
+from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.goals import Bargain
+from jaxrec.studies.robustness import Robustness
+
+
+def with_decisions(page: Page, comparison: Comparison, method: str) -> Page:
+    """`method` is the one that the page recommends."""
+    bargain, spread = comparison.bargain, comparison.outcomes[method].robustness
+    findings = [
+        *([] if bargain is None else [_goal(bargain)]),
+        *page.findings,
+        *([] if spread is None else [_doubt(method, spread)]),
+    ]
+    return dataclasses.replace(
+        page, findings=findings, pictures=itertools.chain(_pictures(bargain, method, spread), page.pictures)
+    )
+
+
+def decision_tables(comparison: Comparison) -> list[Table]:
+    tables = []
+    if (bargain := comparison.bargain) is not None:
+        rows = [
+            ["weights", "engagement kept", "polarization left"],
+            ["as given", *(f"{share:.1%}" for share in bargain.before)],
+            [bargain.describe_weights(), f"{bargain.engagement:.1%}", f"{bargain.polarization:.1%}"],
+        ]
+        tables.append(Table("The goal", rows, [_range(bargain)]))
+    judged = {name: one.robustness for name, one in comparison.outcomes.items() if one.robustness is not None}
+    if judged:
+        rows = [
+            [
+                "on other models",
+                "long-run cost",
+                "polarization",
+                "beats no intervention",
+                "not shown to settle",
+            ]
+        ]
+        for name, found in judged.items():
+            rows.append(
+                [
+                    name,
+                    _spread(found, "cost"),
+                    _spread(found, "polarization"),
+                    _wins(found),
+                    f"{np.isnan(found.cost).sum():,}",
+                ]
+            )
+        rows.append(
+            ["no intervention", _spread(found, "idle_cost"), _spread(found, "idle_polarization"), "-", "-"]
+        )
+        remark = f"Each policy as it is, on {counted(len(found.cost), 'draw')} of {', '.join(found.draws)}: the median and the middle 90%."
+        tables.append(Table("If the model is wrong", rows, [remark]))
+    return tables
+
+
+def _spread(found: Robustness, name: str) -> str:
+    low, middle, high = found.spread(name)
+    return f"{number(middle)} ({number(low)} to {number(high)})" if math.isfinite(middle) else "-"
+
+
+def _wins(found: Robustness) -> str:
+    """Rounded down, so that one loss in many still shows."""
+    return f"{math.floor(100 * found.wins + 1e-9)}%"
+
+
+def _range(bargain: Bargain) -> str:
+    least, most = bargain.attainable
+    limited = f" The weight{'s' * (len(bargain.at_limit) > 1)} of {' and '.join(bargain.at_limit)} ended at a limit of the search."
+    return f"These weights can give from {least:.1%} to {most:,.1%} of {bargain.kept}." + limited * bool(
+        bargain.at_limit
+    )
+
+
+def _goal(bargain: Bargain) -> Finding:
+    other = "polarization" if bargain.kept == "engagement" else "engagement"
+    text = f"That leaves {getattr(bargain, other):.1%} of {other}, the best that was found. "
+    text += f"The weights are now: {bargain.describe_weights()}."
+    return Finding("the goal", f"{getattr(bargain, bargain.kept):.1%} of {bargain.kept}", text)
+
+
+def _doubt(method: str, found: Robustness) -> Finding:
+    text = f"That is how often {method} costs less than no intervention, over {counted(len(found.cost), 'other model')}. "
+    text += f"Its long-run cost is {_spread(found, 'cost')}, and the polarization {_spread(found, 'polarization')}."
+    return Finding("if the model is wrong", f"wins in {_wins(found)}", text, found.wins < 0.95)
+
+
+def _pictures(bargain: Bargain | None, method: str, spread: Robustness | None) -> Iterator[Picture]:
+    if bargain is not None:
+        figure, (ax,) = grid(1, 1, 4.0, 7.5)
+        decisions.bargain(bargain, ax=ax)
+        caption = "At the optimal steady state, as shares of those with no intervention. Higher and further left is better."
+        yield Picture("goal", "Engagement against polarization", caption, figure)
+    if spread is not None:
+        figure, axes = grid(1, 2, 3.2)
+        for measure, ax in zip(("cost", "polarization"), axes, strict=True):
+            decisions.robustness(spread, measure, ax=ax)
+        yield Picture(
+            "robustness", "If the model is wrong", f"{method} as it is, on each drawn model.", figure
+        )

@@ -1,0 +1,164 @@
+"""A fit as a folder: its figures, and a scenario that runs with nothing else."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxrec
+from jaxrec._files import write_csv
+from jaxrec.errors import InputError
+from jaxrec.fitting.fit import Fit
+from jaxrec.fitting.uncertainty import RATES
+from jaxrec.model.partition import json_labels
+from jaxrec.model.problem import Problem
+from jaxrec.reading.draws_file import draws_bytes
+from jaxrec.reading.scenarios.template import GOAL, entry
+from jaxrec.results.folder import FIRST_FORMAT, FIT, files_in, replacing
+from jaxrec.results.saving import save_json
+
+_MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_NUMBERS = 200, 40, 2_000_000
+# A responsiveness that is only assumed is tried from this many times less to this many times more.
+_DOUBT = 2.0
+_TIME_CONSTANTS = 10.0
+
+
+def write_fit(fit: Fit, folder: Path, extras: Mapping[str, bytes]) -> None:
+    """Writes the folder whole or not at all."""
+    problem, columns = fit.problem, _columns(fit)
+    count = int(np.clip(_DRAWN_NUMBERS // problem.states, _FEWEST_DRAWS, _MOST_DRAWS))
+    files = {
+        "network.json": _network(problem, columns),
+        "scenario.toml": _scenario(fit).encode("utf-8", "replace"),
+        "draws.npz": draws_bytes(problem, fit.draws(count)),
+    }
+    observations = fit.uncertainty.series.seen.sum((0, 2, 3))
+    with replacing(folder, FIT) as new:
+        for name, content in {**files, **extras}.items():
+            (new / name).write_bytes(content)
+        write_csv(
+            new / "agents.csv", pd.DataFrame({"id": problem.agents, "observations": observations, **columns})
+        )
+        save_json(new / FIT, _summary(fit) | {"files": files_in(new)})
+
+
+def _names(fit: Fit, kind: str) -> list[str]:
+    return [f"{kind}_{number}" for number in range(1, fit.problem.topics + 1)]
+
+
+def _columns(fit: Fit) -> dict[str, list[float]]:
+    problem, group = fit.problem, fit.uncertainty.series.group
+    columns = {}
+    for kind, values in (("belief", problem.dynamics.beliefs), ("initial", problem.initial)):
+        columns |= dict(zip(_names(fit, kind), np.asarray(values, float).T.tolist(), strict=True))
+    by_group = {
+        name: list(value.values()) for name in RATES if isinstance(value := fit.parameters[name], dict)
+    }
+    return columns | {name: np.array(values)[group].tolist() for name, values in by_group.items()}
+
+
+def _network(problem: Problem, columns: Mapping[str, list[float]]) -> bytes:
+    """Node-link JSON, since it keeps ids, isolated agents and directions exactly."""
+    network, ids = problem.network, json_labels(problem.agents)
+    if len(set(map(str, ids))) < len(ids):
+        raise InputError(
+            "Two agents' ids are written alike, so a file could not tell them apart. Rename one."
+        )
+    taken = {"id", *columns}
+    kept = {
+        name: values for name, values in network.roster.attributes.items() if str(name).lower() not in taken
+    }
+    data = {"id": ids, **{str(name): list(map(_plain, values)) for name, values in kept.items()}, **columns}
+    nodes = [
+        {name: value for name, value in zip(data, row, strict=True) if value is not None}
+        for row in zip(*data.values(), strict=True)
+    ]
+    ties = zip(
+        network.edges.rows.tolist(),
+        network.edges.cols.tolist(),
+        np.asarray(network.weights).tolist(),
+        strict=True,
+    )
+    edges = [{"source": ids[a], "target": ids[b], "weight": weight} for a, b, weight in ties]
+    return json.dumps(
+        {"directed": True, "multigraph": False, "graph": {}, "nodes": nodes, "edges": edges}
+    ).encode()
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, int | float | str | None) else str(value)
+
+
+def _scenario(fit: Fit) -> str:
+    model = [
+        entry(name, name if isinstance(value := fit.parameters[name], dict) else value, _doubt(fit, name))
+        for name in RATES
+    ]
+    model += [entry("coupling", fit.parameters["coupling"].tolist(), _doubt(fit, "coupling"))] * (
+        fit.problem.topics > 1
+    )
+    topics = json.dumps(fit.topics, ensure_ascii=False) if fit.topics[0] else ""
+    model += [entry("beliefs", _names(fit, "belief"), topics and f"for the topics {topics}")]
+    model += [entry("initial", _names(fit, "initial"), "the latest opinions")]
+    doubts = [
+        entry(
+            "draws", "draws.npz", "models that the data allow; remove this if you change the fitted numbers"
+        )
+    ]
+    if "responsiveness" not in fit.intervals:
+        assumed = float(np.mean(np.asarray(fit.problem.dynamics.responsiveness)))
+        doubts.append(
+            entry(
+                "responsiveness", [assumed / _DOUBT, assumed * _DOUBT], "a guess, since it is not estimated"
+            )
+        )
+    rate = np.min(
+        np.asarray(fit.problem.dynamics.anchoring)[:, None] + np.asarray(fit.problem.dynamics.responsiveness)
+    )
+    sections = [
+        [
+            f"# Fitted by jaxrec {jaxrec.__version__}. Rates are for one {fit.time_unit or 'unit of the observed times'}."
+        ],
+        ["[network]", entry("edges", "network.json", "as it was fitted, with the agents' data; a follows b")],
+        ["[model]", *model],
+        GOAL,
+        ["[uncertainty]", *doubts],
+        ["[simulation]", entry("horizon", float(f"{_TIME_CONSTANTS / rate:.2g}"))],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections) + "\n"
+
+
+def _doubt(fit: Fit, name: str) -> str:
+    return " ".join(fit.undetermined.get(name, "").split())
+
+
+def _summary(fit: Fit) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return (
+            {str(label): plain(part) for label, part in value.items()}
+            if isinstance(value, dict)
+            else np.asarray(value).tolist()
+        )
+
+    names = (
+        "held_out",
+        "network_matters",
+        "undetermined",
+        "beliefs",
+        "noise",
+        "trust",
+        "converged",
+        "notes",
+        "topics",
+    )
+    return {
+        "format": FIRST_FORMAT,
+        "versions": {"jaxrec": jaxrec.__version__},
+        "parameters": plain(fit.parameters),
+        "intervals": plain(fit.intervals),
+        **{name: getattr(fit, name) for name in names},
+        "time_unit": fit.time_unit or None,
+    }

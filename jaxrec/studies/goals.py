@@ -1,0 +1,300 @@
+"""From a goal for engagement or polarization to cost weights that meet it.
+
+Both are smooth functions of the weights, through the optimal steady state. SLSQP follows their gradients in the
+logarithms of the weights that may move, and holds the one while it improves the other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
+from jaxrec.analysis.choosing_agents import with_agents_chosen
+from jaxrec.analysis.steady_state import keeping_recommendations, steady_state
+from jaxrec.errors import ConvergenceError, InputError
+from jaxrec.model.cost import TERMS, Cost, value_range
+from jaxrec.model.problem import Problem, check_problem
+from jaxrec.programs.shared import shared, shared_solver
+from jaxrec.simulation.measures import measures
+
+MEASURED, MOVED = ("engagement", "polarization"), ("engagement", "polarization")
+# A weight may be multiplied or divided by this, and engagement stays this share below where convexity ends.
+_WIDEST_FACTOR, _CONVEX_SHARE = 100.0, 0.95
+_SCANNED, _CURVE_POINTS, _ACCURACY = 16, 9, 1e-5
+# The curve ends here, unless the goal lies beyond.
+_CURVE_END = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """What a scenario asks for, as `meet_goal` takes it."""
+
+    engagement: float | None = None
+    polarization: float | None = None
+    move: Sequence[str] = MOVED
+
+
+@dataclass(frozen=True, eq=False)
+class Bargain:
+    """Weights that meet a goal. Engagement and polarization are shares of those with no intervention.
+
+    Attributes:
+        problem: the problem with these weights.
+        weights: those that were moved, as they are now.
+        kept: the measure that the goal holds.
+        engagement, polarization: at the new optimal steady state.
+        before: the two with the weights as given.
+        attainable: the least and the greatest share of the kept measure that were found.
+        curve: rows of engagement and polarization: for other goals, the best that was found.
+        at_limit: those of the weights that ended at a limit of the search.
+    """
+
+    problem: Problem = field(repr=False)
+    weights: dict[str, Any]
+    kept: str
+    engagement: float
+    polarization: float
+    before: tuple[float, float]
+    attainable: tuple[float, float]
+    curve: np.ndarray = field(repr=False)
+    at_limit: tuple[str, ...]
+
+    def describe_weights(self) -> str:
+        return ", ".join(f"{name} {value_range(weight)}" for name, weight in self.weights.items())
+
+
+def meet_goal(
+    problem: Problem,
+    *,
+    engagement: float | None = None,
+    polarization: float | None = None,
+    move: Sequence[str] = MOVED,
+) -> Bargain:
+    """Weights for which the optimal steady state keeps a share of one measure, and is best in the other.
+
+    The search is local, from the best of some starts. A goal out of its reach raises, with the attainable range.
+
+    Args:
+        problem: its weights are the start, and any platform is honoured.
+        engagement: the share of no intervention's to keep, such as 0.8, with polarization as low as can be.
+        polarization: or the share of that to leave, with engagement as high as can be.
+        move: the cost's weights that may change. Each is scaled as a whole, by at most a factor of 100.
+
+    Example:
+        bargain = jaxrec.meet_goal(problem, engagement=0.8)
+        print(bargain.weights, bargain.polarization)
+    """
+    check_problem(problem, ideal=False)
+    kept, share, move = checked_goal(Goal(engagement, polarization, move))
+    if not is_concrete(problem):
+        raise InputError("meet_goal searches on the host, so call it outside jit, vmap and grad.")
+    search = _Search(with_agents_chosen(problem), move, MEASURED.index(kept))
+    ends = search.extreme(1), search.extreme(-1)
+    least, most = (float(search.shares(end)[search.kept]) for end in ends)
+    if not least - _ACCURACY <= share <= most + _ACCURACY:
+        raise InputError(
+            f"The goal of {share:.1%} of {kept} is out of reach. With the weight{'s' * (len(move) > 1)} of "
+            f"{' and '.join(move)}, it can range from {least:.1%} to {most:.1%}. Choose a share within that, "
+            f"as a number such as 0.8, or let other weights move: {', '.join(TERMS)}."
+        )
+    levels = np.linspace(least, min(most, max(_CURVE_END, _CURVE_END * share)), _CURVE_POINTS)
+    found = {
+        level: search.best_at(level) for level in sorted([*levels[1:], share], key=lambda x: abs(x - share))
+    }
+    # The curve's other points may have come upon a better valley.
+    if (best := search.best_at(share)) is None:
+        raise ConvergenceError(
+            f"No weights were found that keep {share:.1%} of {kept}. Let other weights move."
+        )
+    points = [
+        ends[0],
+        best,
+        *(point for level, point in found.items() if point is not None and level != share),
+    ]
+    curve = np.array(sorted((search.shares(point) for point in points), key=lambda row: row[search.kept]))
+    weights = {name: np.asarray(getattr(search.cost_at(best), name)) for name in move}
+    weights = {name: weight if weight.ndim else float(weight) for name, weight in weights.items()}
+    met = search.problem.replace(**weights)
+    reached = np.asarray(_shares(met)).tolist()
+    if not abs(reached[search.kept] - share) <= 1e-3 * abs(share) + _ACCURACY:
+        raise ConvergenceError(
+            f"The weights that were found keep {reached[search.kept]:.2%} of {kept}, not {share:.2%}."
+        )
+    before = np.asarray(_shares(search.problem)).tolist()
+    return Bargain(
+        met,
+        weights,
+        kept,
+        reached[0],
+        reached[1],
+        (before[0], before[1]),
+        (least, most),
+        curve,
+        search.at_limit(best),
+    )
+
+
+def checked_goal(goal: Goal) -> tuple[str, float, tuple[str, ...]]:
+    """The measure to keep, its share, and the weights that may move."""
+    given = {name: share for name in MEASURED if (share := getattr(goal, name)) is not None}
+    if len(given) != 1:
+        raise InputError(
+            "A goal holds either engagement or polarization, and improves the other. Give one share."
+        )
+    ((kept, share),) = given.items()
+    if not isinstance(share, Real) or not np.isfinite(float(share)):
+        raise InputError(f"The goal for {kept} must be a share such as 0.8, not {share!r:.60}.")
+    move = tuple(dict.fromkeys([goal.move] if isinstance(goal.move, str) else goal.move))
+    if not move or not set(move) <= set(TERMS):
+        raise InputError(f"must name one or more of {', '.join(TERMS)}, not {list(move)}.", argument="move")
+    return kept, float(share), move
+
+
+class _Search:
+    """Points are the logarithms of the factors on the weights that move."""
+
+    def __init__(self, problem: Problem, move: tuple[str, ...], kept: int) -> None:
+        from scipy.stats import qmc
+
+        self.problem, self._move, self.kept = problem, move, kept
+        if not np.any(np.asarray(problem.dynamics.equilibrium())):
+            raise InputError(
+                "With no intervention all opinions settle at 0, so there is no share to keep. Give beliefs."
+            )
+        # A weight of zero cannot be scaled, so it starts from the default.
+        zeros = [name for name in move if not np.asarray(getattr(problem.cost, name)).any()]
+        defaults = {name: untraced_arrays(np.array(getattr(Cost(), name))) for name in zeros}
+        self._base = with_fields(problem, cost=with_fields(problem.cost, **defaults))
+        self._evaluated = lru_cache(None)(self._evaluate)
+        self._known: list[np.ndarray] = []
+        self._bound = np.log(_WIDEST_FACTOR)
+        for point in (
+            np.zeros(len(move)),
+            *self._bound * (2 * qmc.Sobol(len(move), seed=0).random(_SCANNED) - 1),
+        ):
+            self._at(point)
+
+    def cost_at(self, point: np.ndarray) -> Cost:
+        return _scaled(np, jax.tree.map(np.asarray, self._base.cost), self._move, point)[0]
+
+    def shares(self, point: np.ndarray) -> np.ndarray:
+        return self._at(point)[0][:2]
+
+    def at_limit(self, point: np.ndarray) -> tuple[str, ...]:
+        convex = self._at(point)[0][2] > 1e-4
+        limited = np.abs(point) > self._bound - 1e-4
+        return tuple(
+            name
+            for name, end in zip(self._move, limited, strict=True)
+            if end or (name == "engagement" and not convex)
+        )
+
+    def extreme(self, sign: int) -> np.ndarray:
+        start = min(self._usable(), key=lambda point: sign * self.shares(point)[self.kept])
+        self._descend(start, self.kept, sign, None, 1e-4)
+        return min(self._usable(), key=lambda point: sign * self.shares(point)[self.kept])
+
+    def best_at(self, level: float) -> np.ndarray | None:
+        other, sign = 1 - self.kept, 1 if self.kept == 0 else -1
+
+        def miss(point: np.ndarray) -> float:
+            return abs(self.shares(point)[self.kept] - level)
+
+        def promise(point: np.ndarray) -> float:
+            """Along the curve the two measures move about alike."""
+            shares = self.shares(point)
+            return sign * (shares[other] - shares[self.kept]) + 2 * miss(point)
+
+        for key in (promise, miss):
+            self._descend(min(self._usable(), key=key), other, sign, level, _ACCURACY / 10)
+            if meeting := [point for point in self._usable() if miss(point) <= _ACCURACY]:
+                return min(meeting, key=lambda point: sign * self.shares(point)[other])
+        return None
+
+    def _descend(
+        self, start: np.ndarray, measure: int, sign: int, level: float | None, tolerance: float
+    ) -> None:
+        """Its result is among the known points."""
+        from scipy.optimize import minimize
+
+        def held(kind: str, row: int, value: float) -> dict[str, Any]:
+            return {
+                "type": kind,
+                "fun": lambda x: self._at(x)[0][row] - value,
+                "jac": lambda x: self._at(x)[1][row],
+            }
+
+        # Without this scale, first steps are far too short wherever a measure hardly moves.
+        scale = sign / np.clip(np.linalg.norm(self._at(start)[1][measure]), 1e-4, None)
+        minimize(
+            lambda x: (scale * self._at(x)[0][measure], scale * self._at(x)[1][measure]),
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[(-self._bound, self._bound)] * len(start),
+            constraints=[held("ineq", 2, 0.0)] + ([] if level is None else [held("eq", self.kept, level)]),
+            options={"ftol": tolerance, "maxiter": 60},
+        )
+
+    def _usable(self) -> list[np.ndarray]:
+        usable = [
+            x for x in self._known if np.isfinite(self._at(x)[0]).all() and self._at(x)[0][2] > -_ACCURACY
+        ]
+        if not usable:
+            raise InputError(
+                "The cost is too near the end of its convexity. Lower cost.engagement, or let it move."
+            )
+        return usable
+
+    def _at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._evaluated(tuple(point.tolist()))
+
+    def _evaluate(self, point: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        self._known.append(np.array(point))
+        return jax.tree.map(
+            np.asarray, _with_slopes(self._base, self._move, untraced_arrays(np.array(point)))
+        )
+
+
+def _scaled(xp: Any, cost: Cost, move: tuple[str, ...], point: Any) -> tuple[Cost, Any]:
+    """The cost, and the logarithm of the factor that its engagement could still take."""
+    cost = with_fields(
+        cost, **{name: getattr(cost, name) * xp.exp(point[at]) for at, name in enumerate(move)}
+    )
+    state, effort = cost.deviation + cost.polarization + cost.mismatch, cost.effort + cost.mismatch
+    limit = 2 * (xp.sqrt(state * effort) - cost.mismatch)
+    return cost, -xp.log(xp.max(cost.engagement / (_CONVEX_SHARE * limit)) + 1e-12)
+
+
+def _shares(problem: Problem) -> Array:
+    return _relative(problem.ideal, steady_state(problem), problem.dynamics.equilibrium())
+
+
+@shared
+def _relative(problem: Problem, opinions: Array, rest: Array) -> Array:
+    found = measures(problem.network, opinions, keeping_recommendations(problem.dynamics, opinions))
+    return (
+        jnp.stack([found[name] for name in MEASURED]) / measures(problem.network, rest, rest)["polarization"]
+    )
+
+
+@shared_solver
+def _with_slopes(problem: Problem, move: tuple[str, ...], point: Array) -> tuple[Array, Array]:
+    """The two shares and the room for convexity, and their derivatives."""
+
+    def values(point: Array) -> tuple[Array, Array]:
+        cost, room = _scaled(jnp, problem.cost, move, point)
+        # A trial may overshoot, and must still be convex.
+        safe = with_fields(cost, engagement=cost.engagement * jnp.exp(jnp.minimum(room + 0.03, 0)))
+        found = jnp.append(_shares(with_fields(problem, cost=safe)), room)
+        return found, found
+
+    slopes, found = jax.jacfwd(values, has_aux=True)(point)
+    return found, slopes

@@ -1,0 +1,224 @@
+"""One policy on many models: those that the data allow, or that lie within stated ranges."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrec import thresholds
+from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
+from jaxrec.analysis.choosing_agents import with_agents_chosen
+from jaxrec.analysis.stability import is_stable
+from jaxrec.analysis.steady_state import closed_loop_equilibrium
+from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
+from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec.model.controller import Controller, check_controller, check_same_agents, closed_plant
+from jaxrec.model.problem import Problem, check_problem
+from jaxrec.policies.platform_policy import PlatformPolicy, applied_naively
+from jaxrec.programs.shared import shared_solver
+from jaxrec.simulation.measures import measures
+from jaxrec.studies.performance import at_rest, measured
+
+RANGED = ("influence", "anchoring", "responsiveness")
+DRAWN = (*RANGED, "coupling", "beliefs")
+# The entries of dense matrices that are worked on together.
+_BATCH_ENTRIES = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Robustness:
+    """Where a policy leaves each model in the long run. These are samples, and prove nothing of other models.
+
+    Attributes:
+        cost: the six terms for each unit of time, for each draw. It is NaN where the loop was not shown to settle.
+        polarization, engagement: the means over agents of ‖z‖² and zᵀw, likewise.
+        idle_cost, idle_polarization: those with no intervention.
+        draws: the parameters of each.
+    """
+
+    cost: np.ndarray
+    polarization: np.ndarray
+    engagement: np.ndarray
+    idle_cost: np.ndarray
+    idle_polarization: np.ndarray
+    draws: Mapping[str, np.ndarray] = field(repr=False)
+
+    def __repr__(self) -> str:
+        spreads = (
+            f"{name} {low:.4g} to {high:.4g}"
+            for name in ("cost", "polarization")
+            for low, _, high in [self.spread(name)]
+        )
+        return f"Robustness({len(self.cost):,} draws: {', '.join(spreads)}, beats no intervention in {self.wins:.0%})"
+
+    @property
+    def wins(self) -> float:
+        """The share of the draws in which it settles at a lower cost than no intervention."""
+        return float(np.mean(self.cost < self.idle_cost))
+
+    def spread(self, name: str) -> tuple[float, float, float]:
+        """The median, between the ends of the middle 90% of the draws that settle.
+
+        Args:
+            name: that of one of the arrays, such as `cost`.
+        """
+        values = getattr(self, name)[np.isfinite(self.cost)]
+        low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist() if len(values) else [np.nan] * 3
+        return low, middle, high
+
+
+def robustness(
+    problem: Problem,
+    controller: Controller,
+    draws: Mapping[str, Any] | None = None,
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    count: int | None = None,
+    seed: int = 0,
+) -> Robustness:
+    """Judges a policy, as it is, on models other than the one that it was designed for.
+
+    All draws are solved in one batch. On a platform each is simulated in turn.
+
+    Args:
+        problem: gives whatever is not drawn.
+        controller: the policy.
+        draws: such as `Fit.draws()`: for any of `influence`, `anchoring`, `responsiveness`, `coupling` and
+            `beliefs`, its values with the draws on the first axis.
+        ranges: (low, high) for any of the first three, from which one value for all agents is drawn evenly.
+        count: how many; by default all of `draws`, or else 200.
+        seed: selects those from the ranges.
+
+    Example:
+        print(jaxrec.robustness(problem, design.controller, ranges={"responsiveness": (0.2, 2)}))
+    """
+    check_problem(problem, ideal=False)
+    if problem.platform is None or not isinstance(controller, PlatformPolicy):
+        check_controller(problem, controller)
+    check_same_agents(problem, controller)
+    if not is_concrete(problem, controller):
+        raise InputError("robustness checks each draw on the host, so call it outside jit, vmap and grad.")
+    values = drawn_values(problem, draws, ranges, count, seed)
+    if problem.platform is None:
+        return Robustness(*map(np.asarray, _in_a_batch(problem, controller, untraced_arrays(values))), values)  # type: ignore[call-arg,arg-type]
+    problem = with_agents_chosen(problem)
+    policy = controller if isinstance(controller, PlatformPolicy) else applied_naively(problem, controller)
+    rows = [
+        _on_a_platform(_model(problem, values, draw), policy)
+        for draw in range(len(next(iter(values.values()))))
+    ]
+    return Robustness(*np.transpose(rows), values)  # type: ignore[call-arg]
+
+
+def affordable_draws(problem: Problem) -> int:
+    """For a scenario that does not say how many."""
+    return (200 if problem.states <= thresholds.DENSE_STATES else 40) // (
+        1 if problem.platform is None else 5
+    )
+
+
+def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: int) -> dict[str, np.ndarray]:
+    """Each draw is checked as any problem is."""
+    if not all(isinstance(part, Mapping | None) for part in (draws, ranges)) or not (draws or ranges):
+        raise InputError("Give draws, such as fit.draws(), or ranges, such as {'influence': (0.5, 2)}.")
+    if count is not None and (not isinstance(count, Integral) or count < 1):
+        raise InputError(f"must be a whole number, at least 1, not {count!r}.", argument="count")
+    for given, known, noun in ((draws or {}, DRAWN, "draws"), (ranges or {}, RANGED, "ranges")):
+        for name in given.keys() - known:
+            raise InputError(f"There are no {noun} of {name!r}. Choose among {', '.join(known)}.")
+    for name, value in (draws or {}).items():
+        if isinstance(value, tuple) and len(value) == 2:
+            raise InputError(
+                f"{name} could be two draws or a range. Give draws as a list, and a range in ranges."
+            )
+    try:
+        values = {name: np.asarray(value, float) for name, value in (draws or {}).items()}
+        (available,) = {len(value) for value in values.values()} or {count or 200}
+    except (TypeError, ValueError):
+        raise InputError(
+            "The draws must be arrays of numbers, each with as many on its first axis."
+        ) from None
+    if not available:
+        raise InputError("There are no draws. Give at least one.")
+    values, rng = {name: value[:count] for name, value in values.items()}, np.random.default_rng(seed)
+    count = min(count or available, available)
+    for name, ends in (ranges or {}).items():
+        if name in values:
+            raise InputError(f"{name} has both draws and a range. Keep one.")
+        if np.shape(ends) != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
+            raise InputError(f"The range of {name} must be two finite numbers, low ≤ high, not {ends!r:.60}.")
+        for end in ends:
+            problem.ideal.replace(**{name: float(end)})
+        # One draw in each of as many equal parts.
+        values[name] = np.interp(rng.permutation(count) + rng.random(count), [0, count], ends)
+    with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+        for draw in range(count * bool(draws)):
+            _model(problem.ideal, values, draw)
+    return values
+
+
+def _model(problem: Problem, values: Mapping[str, np.ndarray], draw: int) -> Problem:
+    return problem.replace(**{name: value[draw] for name, value in values.items()})
+
+
+@shared_solver
+def _in_a_batch(problem: Problem, controller: Controller, values: dict[str, Array]) -> tuple[Array, ...]:
+    small = problem.states <= thresholds.DENSE_STATES
+
+    def judge(changes: dict[str, Array]) -> tuple[Array, ...]:
+        model = with_parameters(problem, changes)
+        rest, z = model.dynamics.equilibrium(), closed_loop_equilibrium(model, controller)
+        if small:
+            stable = jnp.isfinite(
+                lyapunov(closed_plant(model, controller).dense(), jnp.eye(model.states))
+            ).all()
+        else:
+            stable = is_stable(model, controller.feedback)
+        z = jnp.where(stable, z, jnp.nan)
+        found, idle = measures(model.network, z, controller(z)), measures(model.network, rest, rest)
+        costs = model.stage_cost(z, controller(z), rest), model.stage_cost(rest, rest, rest)
+        return costs[0], found["polarization"], found["engagement"], costs[1], idle["polarization"]
+
+    count = len(next(iter(values.values())))
+    batch = max(
+        size
+        for size in range(1, count + 1)
+        if count % size == 0 and size <= max(_BATCH_ENTRIES // problem.states**2, 1)
+    )
+    return jax.lax.map(judge, values, batch_size=batch if small and batch > 1 else None)
+
+
+def with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
+    """Unchecked, as within a shared program."""
+    dynamics = problem.dynamics
+    shapes = dict.fromkeys(RANGED, dynamics.anchoring.shape) | {
+        "coupling": dynamics.coupling.shape,
+        "beliefs": dynamics.beliefs.shape,
+    }
+    fields = {
+        f"given_{name}" if hasattr(dynamics, f"given_{name}") else name: (
+            jnp.reshape(value, shapes[name]) if value.ndim else jnp.broadcast_to(value, shapes[name])
+        )
+        for name, value in changes.items()
+    }
+    return with_fields(problem, dynamics=with_fields(dynamics, **fields))
+
+
+def _on_a_platform(model: Problem, policy: PlatformPolicy) -> tuple[float, ...]:
+    # Limits on opinions bind the design, which is given.
+    model, rest = (
+        with_fields(model, platform=with_fields(model.constraints, opinion_limits=None)),
+        model.dynamics.equilibrium(),
+    )
+    idle, figures = at_rest(model, rest, rest), (np.nan,) * 3
+    with suppress(ConvergenceError):
+        if (found := measured(model, policy, np.array([0.0, 1.0]))).settled:
+            figures = found.long_run_cost, found.polarization, found.engagement
+    return *figures, idle.long_run_cost, idle.polarization
