@@ -32,7 +32,7 @@ def register(commands: Any) -> None:
         "--goal",
         metavar="MEASURE=SHARE",
         action="append",
-        help="engagement=0.8 keeps 80%% of it and lowers polarization as far as possible; polarization=0.5 is the reverse",
+        help="engagement=0.8 keeps 80%% of it, with the least polarization; polarization=0.5 is the reverse",
     )
     parser.add_argument(
         "--move",

@@ -1,5 +1,5 @@
-"""Estimating the parameters, in rounds. Each fixes what must not vary within a compiled solve: the steps of the
-dynamics, how far the rates may grow on them, the noise, and the coupling's leading eigenvectors."""
+"""Estimating the parameters, in rounds. Each fixes what must not vary within a compiled solve: the steps
+of the dynamics, how far the rates may grow on them, the noise, and the coupling's top eigenvectors."""
 
 import dataclasses
 import enum
@@ -9,15 +9,17 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from jaxrec._memory import require_memory
 from jaxrec._tracing import untraced_arrays, with_fields
+from jaxrec.fitting.first_guess import first_guess
 from jaxrec.fitting.least_squares import Solution, least_squares
 from jaxrec.fitting.predictor import LONGEST_STEP, ORDER, Parameters, Predictor
 from jaxrec.fitting.series import Series
 from jaxrec.linalg.packed import PackedLaplacian
 
-# Rates, for the median time between observations: the first guess, and the most that data can tell from instant.
+# Rates, for the median time between observations: the first guess, and one that looks instant.
 _FIRST_RATE, _FASTEST_RATE = 0.15, 8.0
 # The least anchoring or responsiveness, for the whole length of the series.
 _SLOWEST_RATE = 1e-3
@@ -56,7 +58,7 @@ class Estimate:
 
 
 def estimate(
-    network: PackedLaplacian,
+    adjacency: scipy.sparse.csr_array,
     series: Series,
     counted: np.ndarray,
     starts_are: Starts,
@@ -71,20 +73,33 @@ def estimate(
         earlier: a like estimate, to start from.
         mixing: one to keep fixed.
     """
-    degrees, free_starts = np.asarray(network.degrees), starts_are is not Starts.SEEN
+    degrees, free_starts = adjacency.sum(1), starts_are is not Starts.SEEN
     low, high, parameters, unit = _bounds(series, degrees, mixing)
-    first = np.take_along_axis(series.values, series.seen.argmax(0)[None], 0)[0]
-    starts = np.stack([np.where(np.isnan(first), series.typical_start, first)] * 2) if free_starts else None
-    noise = 0.3 * float(np.sqrt(np.mean((series.values[1:] - series.latest[:-1])[series.later[1:]] ** 2)))
+    starts = np.stack([series.first_values] * 2) if free_starts else None
     steps, flat = 0, np.concatenate([np.ravel(a < b) for a, b in zip(low, high, strict=True)])
     moving = np.eye(len(flat))[flat]
-    if earlier is not None:
+    if earlier is None:
+        rates, noise = first_guess(adjacency, series, free_starts)
+        # A guess that is far too high would make the first round slow.
+        guesses = (
+            np.where(np.isnan(rate), small, np.minimum(rate, 10 * small))
+            for rate, small in zip(rates, unit, strict=False)
+        )
+        parameters = jax.tree.map(
+            np.clip, parameters._replace(**dict(zip(Parameters._fields, guesses, strict=False))), low, high
+        )
+        network = PackedLaplacian(adjacency)
+    else:
+        network = earlier.predictor.network
         parameters = jax.tree.map(np.clip, earlier.solution.parameters, low, high)
-        starts, noise, steps = earlier.solution.starts, earlier.noise, len(earlier.predictor.time)
+        noise, steps = earlier.noise, len(earlier.predictor.time)
+        # Starts that were fitted to other observations would carry those over.
+        starts = earlier.solution.starts if np.array_equal(earlier.predictor.counted, counted) else starts
     fitted = len(moving) + np.minimum(counted.sum(0), starts_are.value).sum()
     freedom, data = max(int(counted.sum() - fitted), 1), _data(series, counted)
+    confined = False
     for _ in range(rounds):
-        near_low, near_high = _near(parameters, low, high, unit)
+        near_low, near_high = _near(parameters, low, high, unit, 4 if confined else 2)
         fastest = _fastest_rate(near_low, near_high, series, degrees)
         schedule, shift = _schedule(series, fastest, steps), _leading(parameters.mixing)
         steps, pull = len(schedule[0]), _pull(noise)
@@ -108,7 +123,7 @@ def estimate(
                 parameters, near_low, near_high, low, high, strict=True
             )
         )
-        same_pull = not free_starts or pull < 2 * _pull(noise)
+        same_pull = not free_starts or 0.4 < pull / _pull(noise) < 2
         same_shift = abs(np.vdot(shift - _leading(parameters.mixing), parameters.mixing)) < 1e-3 * np.mean(
             parameters.anchoring + unit.anchoring
         )
@@ -136,7 +151,7 @@ def with_likeliest_starts(fitted: Estimate) -> Estimate:
 
 
 def _pull(noise: float) -> float:
-    """Drawing the starts to their mean as hard as the noise warrants would bias the rates, which can shrink them.
+    """Drawing the starts to their mean as hard as the noise warrants would bias the rates.
 
     So the pull is a tenth of that, unless the noise is so large that the starts would be fitted to it.
     """
@@ -167,16 +182,16 @@ def _bounds(series: Series, degrees: np.ndarray, mixing: np.ndarray | None) -> t
     return (
         low,
         high,
-        jax.tree.map(np.clip, unit._replace(mixing=0 * reach, trust=np.array(0.5)), low, high),
+        jax.tree.map(np.clip, unit._replace(mixing=0 * reach, trust=np.array(0.3)), low, high),
         unit,
     )
 
 
 def _near(
-    parameters: Parameters, low: Parameters, high: Parameters, unit: Parameters
+    parameters: Parameters, low: Parameters, high: Parameters, unit: Parameters, growth: float
 ) -> tuple[Parameters, Parameters]:
     """The bounds for one round."""
-    reach = jax.tree.map(lambda value, small: np.maximum(2.5 * np.abs(value), 4 * small), parameters, unit)
+    reach = jax.tree.map(lambda value, small: growth * np.maximum(np.abs(value), small), parameters, unit)
     return jax.tree.map(lambda most, least: np.maximum(-most, least), reach, low), jax.tree.map(
         np.minimum, reach, high
     )

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+import scipy.sparse
 import scipy.stats
 
 from jaxrec._progress import progress_bar
@@ -18,7 +19,6 @@ from jaxrec.fitting.estimation import ROUGH, Estimate, Starts, estimate, with_li
 from jaxrec.fitting.series import Series, series_of
 from jaxrec.fitting.uncertainty import RATES, Uncertainty, admissible
 from jaxrec.fitting.validation import Validation, validate
-from jaxrec.linalg.packed import PackedLaplacian
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
@@ -27,17 +27,21 @@ from jaxrec.parsing.source import Source
 
 # Beliefs are estimated if those who are seen at all are seen this often, on average.
 _LONG_SERIES = 8
+# A responsiveness that is only assumed is tried from this many times less to this many times more.
+DOUBT = 2.0
+# What is this many times the typical is worth a word.
+_OUTLYING = 30
 _MOST_GROUPS, _FALSE_ALARMS = 30, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A model of observed opinions, and how far it can be trusted. Intervals and errors are estimates, not proofs.
+    """A model of observed opinions, and how far it can be trusted. Intervals and errors are estimates.
 
     Attributes:
         problem: the fitted model with the default cost. It starts from the latest opinions.
-        parameters: `influence`, `anchoring` and `responsiveness`, each a number or one for each group's label;
-            and `coupling`.
+        parameters: `influence`, `anchoring` and `responsiveness`, each a number or one for each group's
+            label; and `coupling`.
         intervals: for those that were estimated, (low, high) at 95%.
         undetermined: for each parameter that the data cannot determine, why not.
         held_out: the root mean square errors of `model`, `no_change`, `towards_mean` and `shuffled`, on
@@ -81,10 +85,11 @@ class Fit:
             raise InputError(f"must be a whole number, at least 1, not {count!r}.", argument="count")
         found, series = self.uncertainty.draws(count, seed), self.uncertainty.series
         draws = {"coupling": found["coupling"]} if self.problem.topics > 1 else {}
+        # One draw in each of as many equal parts, from 1 / DOUBT to DOUBT.
+        guesses = DOUBT ** ((2 * np.random.default_rng(seed).permutation(count)[:, None] + 1) / count - 1)
         for name in (name for name in RATES if name in self.intervals):
-            rates = np.where(
-                _was_fitted(self.uncertainty.best, name), found[name], _by_group(self.parameters[name])
-            )
+            assumed = _by_group(self.parameters[name]) * (guesses if name == "responsiveness" else 1)
+            rates = np.where(_was_fitted(self.uncertainty.best, name), found[name], assumed)
             draws[name] = rates[:, 0] if rates.shape[1] == 1 else rates[:, series.group]
         if (follow := self.uncertainty.spread.solution.starts_follow) is not None:
             slopes = np.array(
@@ -111,11 +116,11 @@ def fit(
 
     Args:
         network: a `Network`, or anything that `Network` accepts. Agents who were never observed stay in it.
-        observations: a DataFrame or a file with the columns `agent`, `time` and `value`, and optionally `topic`,
-            `episode` and `recommendation`. Times are numbers or dates, and a value may be blank.
+        observations: a DataFrame or a file with the columns `agent`, `time` and `value`, and optionally
+            `topic`, `episode` and `recommendation`. Times are numbers or dates, and a value may be blank.
         groups: labels, or an attribute's name. Each group then has its own rates.
-        beliefs: `first` takes each agent's first opinion, `estimated` fits them, and `auto` does that if agents
-            are seen at least eight times on average and the first opinions do not serve.
+        beliefs: `first` takes each agent's first opinion, `estimated` fits them, and `auto` does that if
+            agents are seen at least eight times on average and the first opinions do not serve.
         responsiveness: what to assume where no recommendation was logged.
         validation: whether to measure errors on held-out observations, which takes several more fits.
         seed: selects those, and the shuffled network.
@@ -167,14 +172,31 @@ def fit_source(
     observations = read_observations(source, network.agents)
     series = series_of(observations, network, parts.index, source.note)
     report(0, 1)
-    uncertainty = _estimated(PackedLaplacian(network.to_scipy().astype(float)), series, beliefs)
+    adjacency = network.to_scipy().astype(float)
+    uncertainty = _estimated(adjacency, series, beliefs)
     checked = None
     if validation:
-        checked = validate(series, uncertainty.spread, seed, lambda done, total: report(done + 1, total + 1))
+        checked = validate(
+            adjacency, series, uncertainty.spread, seed, lambda done, total: report(done + 1, total + 1)
+        )
     labels = None if groups is None else parts.labels
     parameters, intervals, undetermined = _reported(uncertainty, labels, float(responsiveness))
     best = uncertainty.best
     notes = [*source.notes, *_assumptions(series, observations, best.starts_are)]
+    rate = float(
+        np.mean(
+            _by_group(parameters["anchoring"])
+            + _by_group(parameters["influence"]) * adjacency.sum() / network.size
+        )
+    )
+    if (
+        "responsiveness" not in intervals
+        and rate > 0
+        and not 1 / _OUTLYING < responsiveness / rate < _OUTLYING
+    ):
+        undetermined["responsiveness"] += (
+            f". The fitted rates add up to {rate:.2g}, so assume one on that scale"
+        )
     notes += ["Some fits for the held-out errors stopped short."] * (
         checked is not None and not checked.converged
     )
@@ -184,7 +206,9 @@ def fit_source(
         intervals,
         undetermined,
         {} if checked is None else checked.errors,
-        None if checked is None else checked.network_matters,
+        None
+        if checked is None
+        else checked.beats_baselines and bool(uncertainty.rates("influence")[1].any()),
         "estimated" if best.starts_are is Starts.FREE else "first",
         best.noise * series.size,
         float(best.solution.parameters.trust),
@@ -197,7 +221,7 @@ def fit_source(
     )
 
 
-def _estimated(network: PackedLaplacian, series: Series, beliefs: str) -> Uncertainty:
+def _estimated(network: scipy.sparse.csr_array, series: Series, beliefs: str) -> Uncertainty:
     counts = series.seen.sum(0)
     short = beliefs == "first" or (beliefs == "auto" and counts[counts > 0].mean() < _LONG_SERIES)
     counted = series.later if short else series.seen
@@ -268,10 +292,19 @@ def _reported(
     parameters["coupling"] = uncertainty.coupling
     if len(uncertainty.coupling) > 1:
         intervals["coupling"] = low, high = uncertainty.coupling_interval()
-        if (high - low).max() > 0.5:
+        bound = (
+            np.abs(uncertainty.spread.solution.parameters.mixing).max()
+            >= 0.999 * uncertainty.spread.high.mixing.max()
+        )
+        if bound or best.noise > 1.01 * uncertainty.spread.noise:
+            undetermined["coupling"] = (
+                "the data ask for one that the model rules out, so the other estimates may be off too. Its "
+                "entries "
+                "are at most 1 for a unit of time: if topics mix faster, give the times as numbers in a "
+                "smaller unit"
+            )
+        elif (high - low).max() > 0.5:
             undetermined["coupling"] = "an entry's interval is wider than 0.5"
-        elif not np.allclose(*(one.noise for one in (best, uncertainty.spread)), 0.01, 0):
-            undetermined["coupling"] = "the data ask for one that the model's assumptions rule out"
     return parameters, intervals, undetermined
 
 
@@ -314,11 +347,21 @@ def _assumptions(series: Series, observations: Observations, starts_are: Starts)
     if unseen := int((~series.seen.any((0, 2, 3))).sum()):
         source = "estimated from their followers, or else " * (starts_are is not Starts.SEEN)
         notes.append(
-            f"{unseen:,} of the agents were never observed. Their beliefs are {source}the mean of the first opinions."
+            f"{unseen:,} of the agents were never observed. Their beliefs are {source}the mean of the first "
+            "opinions."
+        )
+    values = observations.value[~np.isnan(observations.value)]
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+    if (far := np.abs(values - middle) > _OUTLYING / 3 * (high - low)).any() and high > low:
+        notes.append(
+            f"{far.sum():,} of the values, such as {values[far][0]:g}, lie far from the rest, and may rule "
+            "the fit. "
+            "If they stand for gaps, make them blank."
         )
     if np.nanmin(series.values) >= 0 or np.nanmax(series.values) <= 0:
         notes.append(
-            "All opinions lie on one side of 0, which the cost and polarization take as neutral. If another value "
+            "All opinions lie on one side of 0, which the cost and polarization take as neutral. If another "
+            "value "
             "is neutral, subtract it from values and recommendations."
         )
     if len(observations.episodes) > 1:

@@ -1,6 +1,6 @@
 """Gauss and Newton's method, in Optimistix, for a few bounded parameters and very many starts.
 
-The predictions are linear in the starts. Each step removes from the parameters' Jacobian what the starts could
+The predictions are linear in the starts. Each step removes from the parameters' Jacobian what they could
 explain, by conjugate gradients. What is left gives the step, and in the end the parameters' covariance.
 """
 
@@ -21,8 +21,8 @@ from jaxrec.programs.compiling import Level
 from jaxrec.programs.shared import shared
 
 _MOST_STEPS, _INNER_STEPS, _INNER_ACCURACY = 30, 50, 3e-3
-# The starts need not be as exact as the parameters: their error reaches those only through the solves' own.
-_STARTS_TOLERANCE = 300
+# The starts are settled once they could lower the squared error by only this share.
+_STARTS_TOLERANCE = 5e-4
 # Keeps the step finite where the data cannot tell two parameters apart.
 _DAMPING = 1e-10
 
@@ -93,8 +93,8 @@ class _ReducedDescent(optx.AbstractDescent):
             total - jnp.sum(flattened[-1] ** 2),
         )
         floor = jnp.finfo(flat.dtype).eps ** 0.75 * count
-        negligible = (
-            jnp.maximum(gains[0], gains[1] / _STARTS_TOLERANCE) <= self.tolerance * total / count + floor
+        negligible = (gains[0] <= self.tolerance * total / count + floor) & (
+            gains[1] <= _STARTS_TOLERANCE * total + floor
         )
         scores = moving.T @ jnp.einsum("ptaem,taem->pa", columns[:-1], columns[-1])
         if follow is None:

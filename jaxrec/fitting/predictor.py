@@ -41,7 +41,7 @@ class Prediction(NamedTuple):
 
 
 class Predictor(eqx.Module):
-    """Its unknowns are the parameters, and the `starts`: first opinions and beliefs, or None if those are as seen.
+    """Its unknowns are the parameters and the `starts`: first opinions and beliefs, or None if as seen.
 
     Attributes:
         values, shown: zero at gaps.
@@ -113,7 +113,7 @@ class Predictor(eqx.Module):
         return Prediction(predicted[self.last], *end)
 
     def curvature_of_starts(self, parameters: Parameters) -> Float[Array, "2 2 n episodes m"]:
-        """Roughly each opinion's own 2 × 2 block of the normal equations, as if its neighbours stood still."""
+        """Roughly each opinion's own 2 × 2 block of the normal equations, as if the others stood still."""
         influence, anchoring, responsiveness = (values[self.group, None, None] for values in parameters[:3])
         own = anchoring + influence * self.network.degrees[:, None, None]
 

@@ -65,6 +65,12 @@ class Series:
         earliest = np.take_along_axis(means, np.isfinite(means).argmax(0)[None], 0)[0]
         return np.where(np.isnan(earliest), np.nanmean(self.values[self.first]), earliest)
 
+    @cached_property
+    def first_values(self) -> np.ndarray:
+        """Each opinion as it was first seen, or else the typical one."""
+        first = np.take_along_axis(self.values, self.seen.argmax(0)[None], 0)[0]
+        return np.where(np.isnan(first), self.typical_start, first)
+
     def part_means(self, values: np.ndarray) -> np.ndarray:
         """For each agent, the mean over its part, without the gaps."""
         order, known = np.argsort(self.part, kind="stable"), ~np.isnan(values)
@@ -145,13 +151,15 @@ def _check_enough(values: np.ndarray, observations: Observations) -> None:
             "No agent has more than one observation"
             + " in an episode" * (counts.shape[1] > 1)
             + ", so nothing "
-            "shows how opinions change. Give two or more times for each agent. To use these values as beliefs, "
+            "shows how opinions change. Give two or more times for each agent. To use these values as "
+            "beliefs, "
             "name the file in network.opinions."
         )
     for topic in np.flatnonzero(transitions < _LEAST_TRANSITIONS)[:1]:
         where = f" on the topic {observations.topics[topic]!r}" * (len(transitions) > 1)
         raise InputError(
-            f"Only {transitions[topic]} observations{where} follow an earlier one of the same agent, and a fit "
+            f"Only {transitions[topic]} observations{where} follow an earlier one of the same agent, and a "
+            "fit "
             f"needs at least {_LEAST_TRANSITIONS}. Give more times or more agents."
         )
     if not (np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0)).any():

@@ -18,7 +18,7 @@ _ENOUGH_PARTS = 20
 
 
 def admissible(coupling: np.ndarray) -> np.ndarray:
-    """With its largest eigenvalue moved to 1; or failing that, a near matrix that the model's assumptions allow."""
+    """With its largest eigenvalue moved to 1; or failing that, a near matrix that the model allows."""
     identity = np.eye(len(coupling))
     shifted = coupling - (np.linalg.eigvals(coupling).real.max() - 1) * identity
     try:

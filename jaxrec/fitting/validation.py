@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from jaxrec.fitting.estimation import ROUGH, Estimate, estimate
 from jaxrec.fitting.series import Series
@@ -21,12 +22,13 @@ class Validation:
 
     Attributes:
         errors: the root mean square of each way to predict.
+        beats_baselines: whether the model is clearly better than the shuffled network and the mean.
         truth, predicted, before: each held-out value, the model's prediction of it, and the one seen before.
         scheme: what was held out, in words.
     """
 
     errors: dict[str, float]
-    network_matters: bool
+    beats_baselines: bool
     truth: np.ndarray
     predicted: np.ndarray
     before: np.ndarray
@@ -34,7 +36,13 @@ class Validation:
     converged: bool
 
 
-def validate(series: Series, whole: Estimate, seed: int, report: Callable[[int, int], None]) -> Validation:
+def validate(
+    network: scipy.sparse.csr_array,
+    series: Series,
+    whole: Estimate,
+    seed: int,
+    report: Callable[[int, int], None],
+) -> Validation:
     """`report` is told of the fits that are done, and of their number."""
     rng, free_starts = np.random.default_rng(seed), whole.solution.starts is not None
     fold, scheme = _folds(series, free_starts, rng)
@@ -42,7 +50,7 @@ def validate(series: Series, whole: Estimate, seed: int, report: Callable[[int, 
     # Moving the data about within each part shuffles the network, and needs no new program.
     order = np.empty(len(series.part), int)
     order[np.argsort(series.part, kind="stable")] = np.lexsort((rng.random(len(order)), series.part))
-    network, parts, shuffled, converged = whole.predictor.network, [], None, True
+    parts, shuffled, converged = [], None, True
     for number in range(count):
         held = series.later & (fold == number)
         # A first opinion predicts only what comes after it, but fitted starts would draw on everything.
@@ -51,7 +59,9 @@ def validate(series: Series, whole: Estimate, seed: int, report: Callable[[int, 
         report(2 * number, 2 * count)
         model = estimate(network, known, counted, whole.starts_are, whole, ROUGH)
         report(2 * number + 1, 2 * count)
-        shuffled = estimate(network, known.moved(order), counted[:, order], whole.starts_are, shuffled, ROUGH)
+        shuffled = estimate(
+            network, known.moved(order), counted[:, order], whole.starts_are, shuffled or whole, ROUGH
+        )
         converged &= model.converged and shuffled.converged
         before = np.concatenate([known.latest[:1], known.latest[:-1]])
         way, training = known.part_means(before) - before, counted & series.later

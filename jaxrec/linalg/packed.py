@@ -1,7 +1,7 @@
 """A constant Laplacian, for loops that apply it and its transpose very many times.
 
-XLA gathers far faster than it scatters. So rows are cut into pieces of a fixed length, each of which is summed
-as it is gathered, and the transpose is stored too.
+XLA gathers far faster than it scatters. So rows are cut into pieces of a fixed length, each of which is
+summed as it is gathered, and the transpose is stored too.
 """
 
 import equinox as eqx

@@ -101,6 +101,8 @@ def limits(value: Any, name: str, roster: Roster, topics: int, names: Topics) ->
     """(low, high), each as `per_agent_and_topic` gives it."""
     if not (isinstance(value, tuple | list) or np.ndim(value)) or len(value) != 2:
         raise InputError(f"must be a pair (low, high), such as (-1, 1), not {value!r:.60}.", argument=name)
+    if any(limit is None for limit in value):
+        raise InputError("must be two numbers. For no limit, use -inf or inf.", argument=name)
     low, high = (per_agent_and_topic(limit, name, roster, topics, names) for limit in value)
     if is_concrete(low, high) and not np.all(
         np.less_equal(low, high) & ~np.isposinf(low) & ~np.isneginf(high)

@@ -1,6 +1,7 @@
 """Turning a user's `Platform` into one of checked arrays, for given agents and topics."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Hashable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -69,7 +70,7 @@ def _agents(value: Any, name: str, roster: Roster) -> Array | Count:
         if not 1 <= int(value) <= len(roster):
             raise InputError(
                 f"is {value}, but a number of agents must be from 1 to {len(roster):,}. To name one agent, "
-                f"write its id in a list: [{value}].",
+                f"write its id in a list.",
                 argument=name,
             )
         return Count(int(value))
@@ -118,7 +119,7 @@ def _listed(ids: list, name: str, roster: Roster) -> np.ndarray:
     places |= {agent: place for place, agent in enumerate(roster.ids)}
     chosen = np.zeros(len(roster), bool)
     for agent in ids:
-        place = None if isinstance(agent, list) else places.get(agent, places.get(id_text(agent)))
+        place = places.get(agent, places.get(id_text(agent))) if isinstance(agent, Hashable) else None
         if place is None:
             raise InputError(
                 f"names {agent!r}, which is no agent's id. The ids begin "
@@ -135,7 +136,15 @@ def _listed(ids: list, name: str, roster: Roster) -> np.ndarray:
     return chosen
 
 
+def names_items(heading: str) -> bool:
+    """Whether a catalogue's column holds ids or names, as `item`, `movieId` or `video_id` do."""
+    plain = heading.strip().lower() in ("", "id", "index", "item", "itemid", "name", "title", "label")
+    return plain or bool(re.search(r"[a-z]I[dD]$|[\W_](?i:id)$", heading))
+
+
 def _items(value: Any, roster: Roster, topics: int, names: Topics) -> Array:
+    if hasattr(value, "columns"):
+        value = value[[name for name in value.columns if name in names or not names_items(str(name))]]
     if hasattr(value, "columns") and value.shape[1] == topics:
         value = value.iloc[:, topic_order(list(value.columns), names, "catalogue")]
     if isinstance(value, str | Mapping):

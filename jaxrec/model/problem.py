@@ -51,8 +51,8 @@ class Problem(eqx.Module):
         network: a `Network`, or anything that `Network` accepts.
         coupling: C; the identity by default.
         anchoring: A_a, as one number, one for each agent, or an attribute's name.
-        influence: a factor on Γ, after any normalizing, in the same forms. An agent's scales the pull of those
-            whom it follows.
+        influence: a factor on Γ, after any normalizing, in the same forms. An agent's scales the pull of
+            those whom it follows.
         responsiveness: κ, how strongly a recommendation pulls, in the same forms.
         beliefs: z∘, agents × topics, or attribute names, one a topic. By default, seeded
             uniform draws from [−1, 1]. A DataFrame, Series or mapping is joined by id. Its columns name
@@ -133,7 +133,8 @@ class Problem(eqx.Module):
         return (
             f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
             f"{self.topics}, "
-            f"exposure groups: {len(self.groups):,}, anchoring: {value_range(self.dynamics.anchoring)},{given}\n"
+            f"exposure groups: {len(self.groups):,}, anchoring: "
+            f"{value_range(self.dynamics.anchoring)},{given}\n"
             f"        cost: {describe_cost(self.cost)}{platform})"
         )
 

@@ -55,19 +55,32 @@ def read_observations(source: Source, agents: Sequence[Hashable]) -> Observation
         raise source.error(f"it holds no observation. {_LAYOUT}")
     if unused:
         source.note(f"these columns are not used: {', '.join(unused)}.")
+    if "date" in table:
+        clock = table["time"].astype(str)
+        if clock.str.fullmatch(r"\d{1,2}:\d{2}.*").all():
+            table = table.assign(time=table["date"].astype(str) + " " + clock)
+        elif table.groupby("time")["date"].nunique().max() > 1 and "episode" not in table:
+            raise source.error(
+                "the same time stands beside several dates. Join the two in one column, or remove one."
+            )
     time, unit = as_times(table["time"], fault, source.note)
     (topic, topics), (episode, episodes) = (_labels(table, role, fault) for role in ("topic", "episode"))
     value, shown = (_numbers(table, role, fault) for role in ("value", "recommendation"))
     agent = _places(table["agent"], agents, fault)
-    keys = pd.DataFrame({"agent": agent, "time": time, "topic": topic, "episode": episode})[~np.isnan(value)]
-    if len(repeats := keys.index[keys.duplicated()]):
+    moment = pd.factorize(time)[0]
+    keys = ((moment.astype(np.int64) * len(agents) + agent) * len(topics) + topic) * len(episodes) + episode
+    twice = np.zeros(len(keys), bool)
+    for given in (~np.isnan(value), ~np.isnan(shown)):
+        twice[given] |= pd.Series(keys[given]).duplicated().to_numpy()
+    if len(repeats := np.flatnonzero(twice)):
         if unused:
             raise fault(
                 repeats[0],
-                f"agent {agents[agent[repeats[0]]]!r} has a second value at one time. If {unused[0]} tells them "
+                f"agent {agents[agent[repeats[0]]]!r} has a second value at one time. If {unused[0]} tells "
+                "them "
                 "apart, call that column topic or episode. To have them averaged, remove it.",
             )
-        source.note(f"averaged {len(repeats):,} further values of an agent at one time.")
+        source.note(f"averaged {len(repeats):,} further rows of an agent at one time.")
     return Observations(agent, time, topic, episode, value, shown, topics, episodes, unit)
 
 
@@ -81,12 +94,15 @@ def _roles(source: Source, header: Sequence[str]) -> tuple[dict[str, int], list[
         )
         if len(found) > 1:
             raise source.error(
-                f"both {header[found[0]]!r} and {header[found[1]]!r} could hold the {role}. Call just one {role}."
+                f"both {header[found[0]]!r} and {header[found[1]]!r} could hold the {role}. Call just one "
+                f"{role}."
             )
         if found:
             roles[role] = found[0]
         elif role in ("agent", "time", "value"):
             raise source.error(f"it has no column {role}, only {', '.join(map(repr, header))}. {_LAYOUT}")
+    if names[roles["time"]] == "time" and "date" in names:
+        roles["date"] = names.index("date")
     others = [name for at, name in enumerate(header) if at not in roles.values()]
     return roles, [name for name in others if not is_row_number_heading(name)]
 
@@ -110,7 +126,10 @@ def _from_frame(source: Source) -> tuple[pd.DataFrame, list[str], Fault]:
 def _from_file(source: Source) -> tuple[pd.DataFrame, list[str], Fault]:
     rows = table_rows(source)
     header = rows.row(0)
-    if is_number(header[-1]) or (header[-1].lower() in MISSING and any(map(is_number, header))):
+    named = plain_name(header[0]) in (*ID_NAMES, "person")
+    if not named and (
+        is_number(header[-1]) or (header[-1].lower() in MISSING and any(map(is_number, header)))
+    ):
         if len(header) != 3:
             raise rows.error(0, f"with no header there must be three columns, not {len(header)}. {_LAYOUT}")
         source.note("it has no header, so its columns are taken as agent, time and value.")
@@ -135,7 +154,9 @@ def _numbers(table: pd.DataFrame, role: str, fault: Fault) -> np.ndarray:
     if role not in table:
         return np.full(len(table), np.nan)
     values = pd.to_numeric(table[role], errors="coerce").to_numpy(float, na_value=np.nan)
-    for row in np.flatnonzero(~np.isfinite(values) & table[role].notna().to_numpy())[:1]:
+    for row in np.flatnonzero(
+        ~np.isfinite(values) & (table[role].notna() & (table[role] != "")).to_numpy(bool, na_value=False)
+    )[:1]:
         raise fault(row, f"the {role} {table[role].iloc[row]!r:.60} is no finite number. Leave a gap blank.")
     return values
 
@@ -149,6 +170,13 @@ def _labels(table: pd.DataFrame, role: str, fault: Fault) -> tuple[np.ndarray, t
         raise fault(row, f"the {role} is blank. Give every row one.")
     labels = [cell_text(label) for label in found.tolist()]
     numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+    spelled = pd.Series([" ".join(label.casefold().split()) for label in labels])
+    for later in np.flatnonzero((same := numbers if numbers.notna().all() else spelled).duplicated())[:1]:
+        pair = f"{labels[int((same == same[later]).argmax())]!r} and {labels[later]!r}"
+        raise fault(
+            int((codes == later).argmax()),
+            f"the {role}s {pair} could be one, or two. Write them alike, or more unlike.",
+        )
     order = np.argsort(numbers.to_numpy(), kind="stable") if numbers.notna().all() else np.arange(len(labels))
     return np.argsort(order)[codes], tuple(labels[place] for place in order)
 
@@ -157,14 +185,19 @@ def _places(column: pd.Series, agents: Sequence[Hashable], fault: Fault) -> np.n
     codes, ids = pd.factorize(column.replace("", None))
     for row in np.flatnonzero(codes < 0)[:1]:
         raise fault(row, "the agent is blank. Give every row an id.")
-    known = {cell_text(agent): place for place, agent in enumerate(agents)}
-    places = np.array([known.get(cell_text(agent), -1) for agent in ids.tolist()])[codes]
+    known: dict[Any, int] = dict(zip(agents, range(len(agents)), strict=True))
+    if not all(agent in known for agent in ids.tolist()):
+        known = {cell_text(agent): place for agent, place in known.items()}
+        ids = pd.Index(list(map(cell_text, ids.tolist())), object)
+    places = np.array([known.get(agent, -1) for agent in ids.tolist()])[codes]
     for row in np.flatnonzero(places < 0)[:1]:
         strangers = len(np.unique(codes[places < 0]))
         raise fault(
             row,
-            f"agent {cell_text(ids[codes[row]])} is not in the network ({strangers:,} of the {len(ids):,} ids are "
-            f"not), whose ids begin {', '.join(map(str, agents[:3]))}. Use the same ids in both, remove those "
+            f"agent {cell_text(ids[codes[row]])} is not in the network ({strangers:,} of the {len(ids):,} "
+            "ids are "
+            f"not), whose ids begin {', '.join(map(str, agents[:3]))}. Use the same ids in both, remove "
+            "those "
             "rows, or add agents without ties through network.nodes.",
         )
     return places

@@ -14,7 +14,7 @@ from jaxrec.parsing.limits import check_archive
 
 
 def draws_bytes(problem: Problem, draws: Mapping[str, np.ndarray]) -> bytes:
-    stream, fitted = io.BytesIO(), {f"fitted_{name}": _value(problem, name) for name in draws}
+    stream, fitted = io.BytesIO(), {f"fitted_{name}": _value(problem, name) for name in (*draws, "network")}
     np.savez(stream, agents=np.array(list(map(str, problem.agents))), **draws, **fitted)  # type: ignore[arg-type]
     return stream.getvalue()
 
@@ -44,11 +44,16 @@ def read_draws(path: Path, problem: Problem) -> dict[str, np.ndarray]:
         name, fitted = key.removeprefix("fitted_"), arrays.pop(key)
         now = _value(problem, name) if hasattr(problem.dynamics, name) else fitted
         if now.shape != fitted.shape or fitted.dtype.kind != "f" or not np.allclose(now, fitted, 1e-5, 1e-9):
-            raise InputError(f"{path.name} lies about another model.{name} than the scenario has. {remedy}")
+            raise InputError(
+                f"{path.name} lies about another {'model.' * (name != 'network')}{name} than the scenario "
+                f"has. {remedy}"
+            )
     return arrays
 
 
 def _value(problem: Problem, name: str) -> np.ndarray:
+    if name == "network":
+        return problem.network.to_scipy().astype(float) @ np.sqrt(np.arange(1, problem.network.size + 1))
     value = np.asarray(getattr(problem.dynamics, name), float)
     return (
         np.broadcast_to(value, problem.initial.shape)[:, 0]

@@ -62,7 +62,8 @@ def decision_tables(comparison: Comparison) -> list[Table]:
         rows.append(
             ["no intervention", _spread(found, "idle_cost"), _spread(found, "idle_polarization"), "-", "-"]
         )
-        remark = f"Each policy as it is, on {counted(len(found.cost), 'draw')} of {', '.join(found.draws)}: the median and the middle 90%."
+        remark = f"Each policy as it is, on {counted(len(found.cost), 'draw')} of {', '.join(found.draws)}"
+        remark += ": the median, and the middle 90%."
         tables.append(Table("If the model is wrong", rows, [remark]))
     return tables
 
@@ -79,7 +80,7 @@ def _wins(found: Robustness) -> str:
 
 def _range(bargain: Bargain) -> str:
     least, most = bargain.attainable
-    limited = f" The weight{'s' * (len(bargain.at_limit) > 1)} of {' and '.join(bargain.at_limit)} ended at a limit of the search."
+    limited = f" At a limit of the search: the weight of {', and of '.join(bargain.at_limit)}."
     return f"These weights can give from {least:.1%} to {most:,.1%} of {bargain.kept}." + limited * bool(
         bargain.at_limit
     )
@@ -93,8 +94,11 @@ def _goal(bargain: Bargain) -> Finding:
 
 
 def _doubt(method: str, found: Robustness) -> Finding:
-    text = f"That is how often {method} costs less than no intervention, over {counted(len(found.cost), 'other model')}. "
-    text += f"Its long-run cost is {_spread(found, 'cost')}, and the polarization {_spread(found, 'polarization')}."
+    text = (
+        f"That is how often {method} costs less than no intervention, over "
+        f"{counted(len(found.cost), 'other model')}. Its long-run cost is {_spread(found, 'cost')}, and the "
+        f"polarization {_spread(found, 'polarization')}."
+    )
     return Finding("if the model is wrong", f"wins in {_wins(found)}", text, found.wins < 0.95)
 
 
@@ -102,7 +106,7 @@ def _pictures(bargain: Bargain | None, method: str, spread: Robustness | None) -
     if bargain is not None:
         figure, (ax,) = grid(1, 1, 4.0, 7.5)
         decisions.bargain(bargain, ax=ax)
-        caption = "At the optimal steady state, as shares of those with no intervention. Higher and further left is better."
+        caption = "Settled values, as shares of those with no intervention. Up and left is better."
         yield Picture("goal", "Engagement against polarization", caption, figure)
     if spread is not None:
         figure, axes = grid(1, 2, 3.2)

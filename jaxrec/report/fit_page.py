@@ -31,8 +31,10 @@ def verdict(fit: Fit) -> str:
 def fit_page(fit: Fit, title: str) -> Page:
     series, network = fit.uncertainty.series, fit.problem.network
     inputs = {
-        "Network": f"{counted(network.size, 'agent')} and {counted(len(network.edges), 'tie')}, each direction counted",
-        "Observations": f"{series.seen.sum():,}, in {counted(series.values.shape[2], 'episode')} of up to {len(series.values):,} times",
+        "Network": f"{counted(network.size, 'agent')} and {counted(len(network.edges), 'tie')}, each "
+        "direction counted",
+        "Observations": f"{series.seen.sum():,}, in {counted(series.values.shape[2], 'episode')} of up to "
+        "{len(series.values):,} times",
         "Topics": ", ".join(fit.topics) or "1",
         "Rates are for": f"one {fit.time_unit or 'unit of the observed times'}",
     }
@@ -82,7 +84,8 @@ def fit_tables(fit: Fit) -> list[Table]:
             ]
             for name, words in fits.PREDICTIONS.items()
         ]
-        remark = f"Root mean squares over {len(fit.validation.truth):,} observations, with {fit.validation.scheme} left out."
+        remark = f"Root mean squares over {len(fit.validation.truth):,} observations. "
+        remark += f"The fit left out {fit.validation.scheme}."
         tables.append(Table("Predicting what was left out", rows, [remark]))
     return tables
 
@@ -122,7 +125,7 @@ def _pictures(fit: Fit) -> Iterator[Picture]:
         figure, axes = grid(1, 2, 3.6)
         fits.held_out(fit, ax=axes[0])
         fits.predicted_changes(fit.validation, axes[1])
-        caption = "On the right, each point is the change from an agent's last observation. A perfect model has all on the line."
+        caption = "On the right, each point is the change from an agent's last observation."
         yield Picture("held-out", "Predictions that were tested", caption, figure)
     figure, (ax,) = grid(1, 1, 3.8, 8.0)
     fits.some_series(fit, ax)

@@ -11,18 +11,17 @@ import pandas as pd
 import jaxrec
 from jaxrec._files import write_csv
 from jaxrec.errors import InputError
-from jaxrec.fitting.fit import Fit
+from jaxrec.fitting.fit import DOUBT, Fit
 from jaxrec.fitting.uncertainty import RATES
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
+from jaxrec.parsing.tables.cells import is_number
 from jaxrec.reading.draws_file import draws_bytes
 from jaxrec.reading.scenarios.template import GOAL, entry
 from jaxrec.results.folder import FIRST_FORMAT, FIT, files_in, replacing
 from jaxrec.results.saving import save_json
 
 _MOST_DRAWS, _FEWEST_DRAWS, _DRAWN_NUMBERS = 200, 40, 2_000_000
-# A responsiveness that is only assumed is tried from this many times less to this many times more.
-_DOUBT = 2.0
 _TIME_CONSTANTS = 10.0
 
 
@@ -46,7 +45,18 @@ def write_fit(fit: Fit, folder: Path, extras: Mapping[str, bytes]) -> None:
 
 
 def _names(fit: Fit, kind: str) -> list[str]:
-    return [f"{kind}_{number}" for number in range(1, fit.problem.topics + 1)]
+    """The beliefs' columns name a scenario's topics, by which a catalogue is matched."""
+    taken = {
+        "",
+        "id",
+        "observations",
+        *RATES,
+        *(str(name).lower() for name in fit.problem.network.roster.attributes),
+    }
+    usable = all(topic.lower() not in taken and not is_number(topic) for topic in fit.topics)
+    if usable and kind == "belief":
+        return list(fit.topics)
+    return [f"{kind}_{topic or 1}" for topic in fit.topics]
 
 
 def _columns(fit: Fit) -> dict[str, list[float]]:
@@ -100,8 +110,7 @@ def _scenario(fit: Fit) -> str:
     model += [entry("coupling", fit.parameters["coupling"].tolist(), _doubt(fit, "coupling"))] * (
         fit.problem.topics > 1
     )
-    topics = json.dumps(fit.topics, ensure_ascii=False) if fit.topics[0] else ""
-    model += [entry("beliefs", _names(fit, "belief"), topics and f"for the topics {topics}")]
+    model += [entry("beliefs", _names(fit, "belief"), "a column for each topic")]
     model += [entry("initial", _names(fit, "initial"), "the latest opinions")]
     doubts = [
         entry(
@@ -111,16 +120,15 @@ def _scenario(fit: Fit) -> str:
     if "responsiveness" not in fit.intervals:
         assumed = float(np.mean(np.asarray(fit.problem.dynamics.responsiveness)))
         doubts.append(
-            entry(
-                "responsiveness", [assumed / _DOUBT, assumed * _DOUBT], "a guess, since it is not estimated"
-            )
+            entry("responsiveness", [assumed / DOUBT, assumed * DOUBT], "a guess, since it is not estimated")
         )
     rate = np.min(
         np.asarray(fit.problem.dynamics.anchoring)[:, None] + np.asarray(fit.problem.dynamics.responsiveness)
     )
     sections = [
         [
-            f"# Fitted by jaxrec {jaxrec.__version__}. Rates are for one {fit.time_unit or 'unit of the observed times'}."
+            f"# Fitted by jaxrec {jaxrec.__version__}. Rates are for one "
+            f"{fit.time_unit or 'unit of the observed times'}."
         ],
         ["[network]", entry("edges", "network.json", "as it was fitted, with the agents' data; a follows b")],
         ["[model]", *model],

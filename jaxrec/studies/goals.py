@@ -1,12 +1,13 @@
 """From a goal for engagement or polarization to cost weights that meet it.
 
-Both are smooth functions of the weights, through the optimal steady state. SLSQP follows their gradients in the
-logarithms of the weights that may move, and holds the one while it improves the other.
+Both are smooth functions of the weights, through the optimal steady state. SLSQP follows their gradients
+in the logarithms of the weights that may move, and holds the one while it improves the other.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -79,7 +80,7 @@ def meet_goal(
 ) -> Bargain:
     """Weights for which the optimal steady state keeps a share of one measure, and is best in the other.
 
-    The search is local, from the best of some starts. A goal out of its reach raises, with the attainable range.
+    The search is local, from the best of some starts. A goal beyond it raises, with the attainable range.
 
     Args:
         problem: its weights are the start, and any platform is honoured.
@@ -105,19 +106,12 @@ def meet_goal(
             f"as a number such as 0.8, or let other weights move: {', '.join(TERMS)}."
         )
     levels = np.linspace(least, min(most, max(_CURVE_END, _CURVE_END * share)), _CURVE_POINTS)
-    found = {
-        level: search.best_at(level) for level in sorted([*levels[1:], share], key=lambda x: abs(x - share))
-    }
-    # The curve's other points may have come upon a better valley.
-    if (best := search.best_at(share)) is None:
+    found = search.frontier(sorted({*levels[1:].tolist(), share}), share)
+    if (best := found.get(share)) is None:
         raise ConvergenceError(
             f"No weights were found that keep {share:.1%} of {kept}. Let other weights move."
         )
-    points = [
-        ends[0],
-        best,
-        *(point for level, point in found.items() if point is not None and level != share),
-    ]
+    points = [ends[0], *found.values()]
     curve = np.array(sorted((search.shares(point) for point in points), key=lambda row: row[search.kept]))
     weights = {name: np.asarray(getattr(search.cost_at(best), name)) for name in move}
     weights = {name: weight if weight.ndim else float(weight) for name, weight in weights.items()}
@@ -151,10 +145,10 @@ def checked_goal(goal: Goal) -> tuple[str, float, tuple[str, ...]]:
     ((kept, share),) = given.items()
     if not isinstance(share, Real) or not np.isfinite(float(share)):
         raise InputError(f"The goal for {kept} must be a share such as 0.8, not {share!r:.60}.")
-    move = tuple(dict.fromkeys([goal.move] if isinstance(goal.move, str) else goal.move))
-    if not move or not set(move) <= set(TERMS):
+    move = tuple(goal.move) if isinstance(goal.move, list | tuple | set) else (goal.move,)
+    if not move or any(name not in TERMS for name in move):
         raise InputError(f"must name one or more of {', '.join(TERMS)}, not {list(move)}.", argument="move")
-    return kept, float(share), move
+    return kept, float(share), tuple(dict.fromkeys(move))  # type: ignore[arg-type]
 
 
 class _Search:
@@ -179,7 +173,12 @@ class _Search:
             np.zeros(len(move)),
             *self._bound * (2 * qmc.Sobol(len(move), seed=0).random(_SCANNED) - 1),
         ):
-            self._at(point)
+            # What is not convex is drawn back to where it just is.
+            self._at(
+                np.maximum(
+                    point + min(self._at(point)[0][2], 0) * (np.array(move) == "engagement"), -self._bound
+                )
+            )
 
     def cost_at(self, point: np.ndarray) -> Cost:
         return _scaled(np, jax.tree.map(np.asarray, self._base.cost), self._move, point)[0]
@@ -201,22 +200,38 @@ class _Search:
         self._descend(start, self.kept, sign, None, 1e-4)
         return min(self._usable(), key=lambda point: sign * self.shares(point)[self.kept])
 
-    def best_at(self, level: float) -> np.ndarray | None:
+    def frontier(self, levels: list[float], goal: float) -> dict[float, np.ndarray]:
+        """The best point at each of these increasing levels, where one is found."""
         other, sign = 1 - self.kept, 1 if self.kept == 0 else -1
+        found: dict[float, np.ndarray] = {}
 
-        def miss(point: np.ndarray) -> float:
+        def miss(level: float, point: np.ndarray) -> float:
             return abs(self.shares(point)[self.kept] - level)
 
-        def promise(point: np.ndarray) -> float:
+        def promise(level: float, point: np.ndarray) -> float:
             """Along the curve the two measures move about alike."""
             shares = self.shares(point)
-            return sign * (shares[other] - shares[self.kept]) + 2 * miss(point)
+            return sign * (shares[other] - shares[self.kept]) + 2 * miss(level, point)
 
-        for key in (promise, miss):
-            self._descend(min(self._usable(), key=key), other, sign, level, _ACCURACY / 10)
-            if meeting := [point for point in self._usable() if miss(point) <= _ACCURACY]:
-                return min(meeting, key=lambda point: sign * self.shares(point)[other])
-        return None
+        def improve(level: float, start: np.ndarray) -> None:
+            self._descend(start, other, sign, level, _ACCURACY / 10)
+            if meeting := [point for point in self._usable() if miss(level, point) <= _ACCURACY]:
+                found[level] = min(meeting, key=lambda point: sign * self.shares(point)[other])
+
+        for level in levels:
+            improve(level, min(self._usable(), key=partial(promise, level)))
+        # A neighbour may lie in a better valley, as it surely does where the curve turns back.
+        for before, level in [*pairwise(levels), *pairwise(levels[::-1])]:
+            if before not in found:
+                continue
+            rise = (
+                self.shares(found[level])[other] - self.shares(found[before])[other]
+                if level in found
+                else np.nan
+            )
+            if level == goal or not rise * (level - before) > 0:
+                improve(level, found[before])
+        return found
 
     def _descend(
         self, start: np.ndarray, measure: int, sign: int, level: float | None, tolerance: float

@@ -24,10 +24,10 @@ from jaxrec.studies.steps import stored_alike
 
 # The long run starts after this many of the slowest agent's time constants, within limits, and lasts as long.
 _TIME_CONSTANTS, _LATEST_START = 10.0, 300.0
-# Its two halves agree this well if the loop has settled: without and with disturbances.
-_AGREEMENT = {False: 1e-3, True: 5e-2}
+# Its two halves agree this well if the loop has settled; under disturbances, to within this factor.
+_AGREEMENT, _FLUCTUATION = 1e-3, 2.0
 # With so many states, one or another meets a limit at every instant, which would make all steps tiny.
-_LARGE_TOLERANCE = 1e-5
+_LARGE_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,8 @@ def simulated(problem: Problem, policy: PlatformPolicy | None, times: np.ndarray
 def measured(problem: Problem, policy: PlatformPolicy, times: np.ndarray) -> Performance:
     """From one simulation, which goes on beyond the last of these times."""
     slowest, platform = float(np.asarray(problem.dynamics.anchoring).min()), problem.constraints
-    start = max(min(_TIME_CONSTANTS / slowest, _LATEST_START), 1.01 * times[-1])
+    pace = float(np.mean(np.asarray(problem.dynamics.responsiveness)))
+    start = max(min(_TIME_CONSTANTS / slowest, _LATEST_START / min(pace, 1)), 1.01 * times[-1])
     if platform.interval is not None:
         start = max(start, 20 * float(platform.interval))
     run = jax.tree.map(
@@ -111,13 +112,14 @@ def measured(problem: Problem, policy: PlatformPolicy, times: np.ndarray) -> Per
     )
     # A cycle may keep its mean cost.
     moved = 0.0 if disturbed else np.abs(run.opinions[-1] - run.opinions[-2]).max()
-    steady = abs(late - early) <= _AGREEMENT[disturbed] * abs(late) + 1e-9
+    allowed = (_FLUCTUATION - 1) * min(abs(early), abs(late)) if disturbed else _AGREEMENT * abs(late)
+    steady = abs(late - early) <= allowed + 1e-9
     return Performance(
         float((early + late) / 2 if disturbed else late),
         rest.polarization,
         rest.engagement,
         False,
-        bool(steady and moved <= _AGREEMENT[False] * np.abs(run.opinions).max()),
+        bool(steady and moved <= _AGREEMENT * np.abs(run.opinions).max()),
         untraced_arrays(kept),
     )
 

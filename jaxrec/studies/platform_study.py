@@ -22,7 +22,6 @@ from jaxrec.studies.performance import Performance, at_best, at_rest, measured, 
 from jaxrec.studies.steps import Steps
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.myopic import Myopic
-from jaxrec.synthesis.methods.registry import METHODS
 from jaxrec.synthesis.synthesize import synthesize
 
 NAIVE, IDEAL, HULL = "naive", "the paper's assumptions", "the catalogue's range"
@@ -87,8 +86,12 @@ def study_platform(
         )
         for name, design in designs.items()
     }
-    if Myopic.name not in policies and (myopic := steps.design(METHODS[Myopic.name]).design) is not None:
-        policies[Myopic.name] = judge(Myopic.name, problem, myopic.controller, myopic.stability)
+    if Myopic.name not in policies:
+        with steps.step("Designing myopic"):
+            # As a baseline it is free of the limits on opinions, which it could not keep.
+            free = with_fields(problem, platform=with_fields(problem.constraints, opinion_limits=None))
+            myopic = synthesize(free, method=Myopic.name)
+            policies[Myopic.name] = judge(Myopic.name, problem, myopic.controller, myopic.stability)
     prices: tuple[Price, ...] = ()
     if not methods[chosen].myopic:
         with steps.step("Designing for the paper's assumptions"):

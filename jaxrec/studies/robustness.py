@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import jax
@@ -37,7 +37,7 @@ class Robustness:
     """Where a policy leaves each model in the long run. These are samples, and prove nothing of other models.
 
     Attributes:
-        cost: the six terms for each unit of time, for each draw. It is NaN where the loop was not shown to settle.
+        cost: the six terms for each unit of time, for each draw. NaN if the loop was not shown to settle.
         polarization, engagement: the means over agents of ‖z‖² and zᵀw, likewise.
         idle_cost, idle_polarization: those with no intervention.
         draws: the parameters of each.
@@ -56,7 +56,7 @@ class Robustness:
             for name in ("cost", "polarization")
             for low, _, high in [self.spread(name)]
         )
-        return f"Robustness({len(self.cost):,} draws: {', '.join(spreads)}, beats no intervention in {self.wins:.0%})"
+        return f"Robustness({len(self.cost):,} draws: {', '.join(spreads)}, wins in {self.wins:.0%})"
 
     @property
     def wins(self) -> float:
@@ -69,7 +69,9 @@ class Robustness:
         Args:
             name: that of one of the arrays, such as `cost`.
         """
-        values = getattr(self, name)[np.isfinite(self.cost)]
+        if not isinstance(values := getattr(self, name, None), np.ndarray):
+            raise InputError(f"There is no {name!r} to spread. Choose cost, polarization or engagement.")
+        values = values[np.isfinite(values)]
         low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist() if len(values) else [np.nan] * 3
         return low, middle, high
 
@@ -93,7 +95,7 @@ def robustness(
         draws: such as `Fit.draws()`: for any of `influence`, `anchoring`, `responsiveness`, `coupling` and
             `beliefs`, its values with the draws on the first axis.
         ranges: (low, high) for any of the first three, from which one value for all agents is drawn evenly.
-        count: how many; by default all of `draws`, or else 200.
+        count: the most to take; by default all of `draws`, or else 200.
         seed: selects those from the ranges.
 
     Example:
@@ -130,6 +132,8 @@ def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: in
         raise InputError("Give draws, such as fit.draws(), or ranges, such as {'influence': (0.5, 2)}.")
     if count is not None and (not isinstance(count, Integral) or count < 1):
         raise InputError(f"must be a whole number, at least 1, not {count!r}.", argument="count")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"must be a whole number, at least 0, not {seed!r}.", argument="seed")
     for given, known, noun in ((draws or {}, DRAWN, "draws"), (ranges or {}, RANGED, "ranges")):
         for name in given.keys() - known:
             raise InputError(f"There are no {noun} of {name!r}. Choose among {', '.join(known)}.")
@@ -152,7 +156,11 @@ def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: in
     for name, ends in (ranges or {}).items():
         if name in values:
             raise InputError(f"{name} has both draws and a range. Keep one.")
-        if np.shape(ends) != (2,) or not -np.inf < ends[0] <= ends[1] < np.inf:
+        if (
+            np.shape(ends) != (2,)
+            or not all(isinstance(end, Real) for end in ends)
+            or not -np.inf < ends[0] <= ends[1] < np.inf
+        ):
             raise InputError(f"The range of {name} must be two finite numbers, low ≤ high, not {ends!r:.60}.")
         for end in ends:
             problem.ideal.replace(**{name: float(end)})

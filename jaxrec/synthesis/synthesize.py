@@ -119,6 +119,10 @@ def _without_offset(problem: Problem, proposal: Proposal) -> Proposal:
 
 def _platform_design(problem: Problem, method: AbstractMethod, proposal: Proposal) -> Design:
     """A certificate is for the ideal loop, so none is kept."""
+    if method.myopic and problem.constraints.opinion_limits is not None:
+        raise InputError(
+            "myopic does not look ahead, so it cannot keep limits on opinions. Use sparse-riccati."
+        )
     policy, target = platform_policy(problem, proposal.gain, method.myopic), steady_state(problem)
     proof = stability(problem, policy) if is_concrete(problem, policy) else None
     if (

@@ -183,6 +183,7 @@ def test_a_sweep_names_the_points_that_are_impossible(tmp_path):
         ("interval = 1\ncatalogue = []", "one or more items"),
         ("interval = 1\ncatalogue = [[2, 0]]\nlimits = [-1, 1]", "no item within the limits"),
         ("interval = 1\ncatalogue = 'absent.csv'", "platform.catalogue names"),
+        ("opinion_limits = [-1, 1]\n[design]\nmethods = 'myopic'", "cannot keep limits on opinions"),
         ("reach = 2\n[design]\nmethods = ['riccati', 'h2']", "h2 cannot honour a platform"),
     ],
 )
@@ -196,6 +197,7 @@ def test_a_faulty_platform_is_refused_by_its_cause(tmp_path, capsys, keys, messa
     [
         "item,green,left\na,0.5,-1\nb,0,0.25\n",
         "id;left;green;clicks\n1;-1;0,5;10\n2;0,25;0;12\n",
+        "movieId,2020,2021\n7,-1,0.5\n9,0.25,0\n",
         "-1 0.5\n0.25 0\n",
         "a,-1,0.5\nb,0.25,0\n",
         ",x,y\n0,-1,0.5\n1,0.25,0\n",

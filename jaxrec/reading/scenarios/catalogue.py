@@ -7,26 +7,31 @@ import numpy as np
 import pandas as pd
 
 from jaxrec.model.labelled import Topics
+from jaxrec.model.platform_arguments import names_items
 from jaxrec.parsing.node_table import table_rows
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import MISSING, counts_rows, is_number, plain_name
 
-_NAMING_COLUMNS = ("", "id", "index", "item", "itemid", "name", "title", "label")
-
 
 def read_catalogue(source: Source, topics: Topics) -> Any:
     """The items' positions; as a DataFrame if the columns have names, by which topics are then matched."""
-    rows = table_rows(source)
-    header = None if any(map(is_number, rows.row(0))) else rows.row(0)
+    rows, wanted = table_rows(source), set(map(plain_name, topics))
+    top = rows.row(0)
+    named = any(plain_name(name) in wanted or names_items(name) for name in top)
+    header = top if named or not any(map(is_number, top)) else None
+    if header is None and len(top) > 1 and counts_rows(top):
+        raise source.error(
+            "its first row could number the columns, or be an item. Add a header that names the topics."
+        )
     rows = rows if header is None else rows.body()
     if not len(rows):
         raise source.error("it lists no item. Give a row for each, with a position on each topic.")
     names = header or [f"column {number}" for number in range(1, len(rows.columns) + 1)]
-    wanted, kept = set(map(plain_name, topics)), []
+    kept = []
     by_name = bool(wanted) and wanted <= set(map(plain_name, names))
-    for column, name in enumerate(map(plain_name, names)):
+    for column, name in enumerate(names):
         words = all(not is_number(text) and text.lower() not in MISSING for text in rows.columns[column])
-        if name in wanted if by_name else not (words or name in _NAMING_COLUMNS):
+        if plain_name(name) in wanted if by_name else not (words or names_items(name)):
             kept.append(column)
     if not kept:
         raise source.error("it has no column of numbers. Give each item a position on each topic.")
@@ -37,6 +42,8 @@ def read_catalogue(source: Source, topics: Topics) -> Any:
         )
     if unused := [name or "the first" for column, name in enumerate(names) if column not in kept]:
         source.note(f"these columns are not taken as positions on a topic: {', '.join(unused)}.")
+    if len(kept) > 1 and not by_name:
+        source.note("its columns do not name the topics, so they are taken in their order.")
     positions = np.column_stack([rows.numbers(column) for column in kept])
     return (
         positions if header is None else pd.DataFrame(positions, columns=[names[column] for column in kept])

@@ -54,7 +54,7 @@ def robustness(found: Robustness, measure: str = "cost", *, ax: Axes | None = No
     shares = shares[np.isfinite(shares)]
     # All draws may agree to rounding.
     span = (shares.min() - 1e-3, shares.max() + 1e-3) if len(shares) else (0, 1)
-    ax.hist(shares, min(24, max(len(shares) // 3, 5)), span, color=_COLOUR)
+    ax.hist(shares, min(24, max(len(shares) // 3, 5)), range=span, color=_COLOUR)
     if span[0] - np.ptp(span) < 1 < span[1] + np.ptp(span):
         ax.axvline(1, **design_style(UNCONTROLLED, marker=None), label=UNCONTROLLED)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
