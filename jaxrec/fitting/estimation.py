@@ -75,7 +75,7 @@ def estimate(
     """
     degrees, free_starts = adjacency.sum(1), starts_are is not Starts.SEEN
     low, high, parameters, unit = _bounds(series, degrees, mixing)
-    starts = np.stack([series.first_values] * 2) if free_starts else None
+    starts: Any = np.stack([series.first_values] * 2) if free_starts else None
     steps, flat = 0, np.concatenate([np.ravel(a < b) for a, b in zip(low, high, strict=True)])
     moving = np.eye(len(flat))[flat]
     if earlier is None:
@@ -174,11 +174,11 @@ def _bounds(series: Series, degrees: np.ndarray, mixing: np.ndarray | None) -> t
         _FIRST_RATE * ones,
         _FIRST_RATE + 0 * reach,
         np.array(1.0),
-    )  # type: ignore[arg-type]
-    low = Parameters(0 * ones, slowest * ones, slowest * logged, least, np.array(0.0))  # type: ignore[arg-type]
+    )
+    low = Parameters(0 * ones, slowest * ones, slowest * logged, least, np.array(0.0))
     high = Parameters(
         _FASTEST_RATE * per_tie * tied, _FASTEST_RATE * ones, _FASTEST_RATE * logged, most, np.array(1.0)
-    )  # type: ignore[arg-type]
+    )
     return (
         low,
         high,

@@ -253,7 +253,8 @@ def _by_group(value: Any) -> np.ndarray:
 def _reported(
     uncertainty: Uncertainty, labels: tuple[Hashable, ...] | None, responsiveness: float
 ) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
-    parameters, intervals, undetermined, best = {}, {}, {}, uncertainty.best
+    undetermined: dict[str, str] = {}
+    parameters, intervals, best = {}, {}, uncertainty.best
     assumed = {
         "influence": (1.0, "nobody follows anyone"),
         "anchoring": (np.nan, ""),
@@ -310,7 +311,7 @@ def _reported(
 
 def _over_episodes(series: Series, values: np.ndarray) -> np.ndarray:
     """The mean over those in which an agent was seen, or else over all, in the observations' units."""
-    seen = series.seen.any(0)
+    seen = np.asarray(series.seen.any(0))
     weights = np.where(seen.any(1, keepdims=True), seen, 1)
     return series.size * np.sum(weights * values, 1) / weights.sum(1)
 

@@ -102,17 +102,19 @@ class _ReducedDescent(optx.AbstractDescent):
         moved = follow[-1] + jnp.tensordot(moving @ change, follow[:-1], 1)
         return _Step((change, moved), products[:, :-1], scores, follow[:-1], negligible)
 
-    def step(self, step_size: Array, state: _Step) -> tuple[Any, optx.RESULTS]:
+    def step(self, step_size: Array, state: _Step) -> tuple[Any, Any]:
         return jax.tree.map(lambda part: step_size * part, state.change), optx.RESULTS.successful
 
 
 class _GaussNewton(optx.AbstractGaussNewton):
+    """It ends when its descent has nothing left to gain, so the tolerances are not used."""
+
+    rtol: float
+    atol: float
+    norm: Callable
     descent: _ReducedDescent
     search: optx.BacktrackingArmijo
-    rtol: float = 0.0
-    atol: float = 0.0
-    norm: Callable = optx.max_norm
-    verbose: Callable = dict  # takes Optimistix's figures, and shows nothing
+    verbose: Callable
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> tuple:
         return state.descent_state.negligible, state.result
@@ -130,9 +132,14 @@ def least_squares(
 ) -> Solution:
     """`moving` has a unit vector for each parameter to fit. One whose bounds are equal also stays."""
     flat, unravel = ravel_pytree(start)
-    solver = _GaussNewton(_ReducedDescent(predictor, moving, low, high, tolerance), optx.BacktrackingArmijo())
-    found = optx.least_squares(
-        lambda y, _: predictor.residuals(unravel(y[0]), y[1]),
+    descent = _ReducedDescent(predictor, moving, low, high, tolerance)
+    solver = _GaussNewton(0.0, 0.0, optx.max_norm, descent, optx.BacktrackingArmijo(), lambda **figures: None)
+
+    def residuals(y: tuple, _: None) -> Any:
+        return predictor.residuals(unravel(y[0]), y[1])
+
+    found: Any = optx.least_squares(
+        residuals,
         solver,
         (flat, starts),
         has_aux=True,

@@ -23,13 +23,13 @@ Grid = Float[Array, "times n episodes m"]
 
 
 class Parameters(NamedTuple):
-    """`mixing` is the coupling less the identity, but for a multiple of the identity."""
+    """Arrays of NumPy or JAX: each rate by group, the coupling less some multiple of I, and one number."""
 
-    influence: Float[Array, " groups"]
-    anchoring: Float[Array, " groups"]
-    responsiveness: Float[Array, " groups"]
-    mixing: Float[Array, "m m"]
-    trust: Float[Array, ""]
+    influence: Any
+    anchoring: Any
+    responsiveness: Any
+    mixing: Any
+    trust: Any
 
 
 class Prediction(NamedTuple):
@@ -91,7 +91,11 @@ class Predictor(eqx.Module):
             state: tuple[Opinions, Opinions], step: tuple
         ) -> tuple[tuple[Opinions, Opinions], Opinions]:
             (z, beliefs), (time, length, arrives) = state, step
-            length, forcing, pull = length[:, None], anchoring[:, None, None] * beliefs, 0
+            length, forcing, pull = (
+                length[:, None],
+                anchoring[:, None, None] * beliefs,
+                jnp.zeros((), z.dtype),
+            )
             if self.shown is not None and self.steered is not None:
                 pull = responsiveness[:, None, None] * self.steered[time]
                 forcing += pull * self.shown[time]
@@ -107,7 +111,9 @@ class Predictor(eqx.Module):
                 )
             return (z, beliefs), predicted
 
-        begin = (self.typical, self.typical) if starts is None else (starts[0], jnp.where(self.tied, *starts))
+        begin: Any = (
+            (self.typical, self.typical) if starts is None else (starts[0], jnp.where(self.tied, *starts))
+        )
         arrives = self.last[self.time] == jnp.arange(len(self.time))
         end, predicted = jax.lax.scan(advance, begin, (self.time, self.length, arrives))
         return Prediction(predicted[self.last], *end)

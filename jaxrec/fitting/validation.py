@@ -84,12 +84,14 @@ def validate(
     significant = gains.sum() > _SIGNIFICANCE * np.sqrt(len(gains)) * gains.std()
     better = errors["model"] < (1 - _MARGIN) * min(errors["shuffled"], errors["towards_mean"])
     scheme = f"{'a fifth' if count == 1 else 'each fifth in turn'} of {scheme}"
-    return Validation(errors, bool(significant and better), truth, *predictions[:2], scheme, converged)  # type: ignore[call-arg]
+    return Validation(
+        errors, bool(significant and better), truth, predictions[0], predictions[1], scheme, converged
+    )
 
 
 def _folds(series: Series, free_starts: bool, rng: np.random.Generator) -> tuple[np.ndarray, str]:
     """Whole parts or agents where they can be predicted without their own data."""
-    active = series.later.any((0, 2, 3))
+    active = np.asarray(series.later.any((0, 2, 3)))
     for owner, noun in (
         (series.part, "the network's separate parts"),
         (np.arange(len(active)), "the agents"),
@@ -99,6 +101,6 @@ def _folds(series: Series, free_starts: bool, rng: np.random.Generator) -> tuple
             fold = np.zeros(len(sizes), int)
             fold[sizes > 0] = rng.permutation(np.count_nonzero(sizes)) % _FOLDS
             return fold[owner][:, None, None], noun
-    fold = np.zeros(series.later.shape, np.int8)
-    fold[series.later] = rng.permutation(int(series.later.sum())) % _FOLDS
-    return fold, "the observations that follow another"
+    cells = np.zeros(series.later.shape, np.int8)
+    cells[series.later] = rng.permutation(int(series.later.sum())) % _FOLDS
+    return cells, "the observations that follow another"

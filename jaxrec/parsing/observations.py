@@ -126,6 +126,7 @@ def _from_frame(source: Source) -> tuple[pd.DataFrame, list[str], Fault]:
 def _from_file(source: Source) -> tuple[pd.DataFrame, list[str], Fault]:
     rows = table_rows(source)
     header = rows.row(0)
+    unused: list[str]
     named = plain_name(header[0]) in (*ID_NAMES, "person")
     if not named and (
         is_number(header[-1]) or (header[-1].lower() in MISSING and any(map(is_number, header)))

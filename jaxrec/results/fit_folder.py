@@ -61,7 +61,7 @@ def _names(fit: Fit, kind: str) -> list[str]:
 
 def _columns(fit: Fit) -> dict[str, list[float]]:
     problem, group = fit.problem, fit.uncertainty.series.group
-    columns = {}
+    columns: dict[str, list[float]] = {}
     for kind, values in (("belief", problem.dynamics.beliefs), ("initial", problem.initial)):
         columns |= dict(zip(_names(fit, kind), np.asarray(values, float).T.tolist(), strict=True))
     by_group = {

@@ -6,7 +6,7 @@ in the logarithms of the weights that may move, and holds the one while it impro
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrec import thresholds
 from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
 from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.analysis.steady_state import keeping_recommendations, steady_state
@@ -28,7 +29,10 @@ from jaxrec.simulation.measures import measures
 MEASURED, MOVED = ("engagement", "polarization"), ("engagement", "polarization")
 # A weight may be multiplied or divided by this, and engagement stays this share below where convexity ends.
 _WIDEST_FACTOR, _CONVEX_SHARE = 100.0, 0.95
-_SCANNED, _CURVE_POINTS, _ACCURACY = 16, 9, 1e-5
+# The points of the first scan, on large and on small networks.
+_SCANNED = {False: 32, True: 256}
+_GOAL_STARTS, _CURVE_POINTS = 3, 9
+_ACCURACY, _CURVE_ACCURACY = 1e-5, 5e-3
 # The curve ends here, unless the goal lies beyond.
 _CURVE_END = 1.25
 
@@ -113,7 +117,7 @@ def meet_goal(
         )
     points = [ends[0], *found.values()]
     curve = np.array(sorted((search.shares(point) for point in points), key=lambda row: row[search.kept]))
-    weights = {name: np.asarray(getattr(search.cost_at(best), name)) for name in move}
+    weights: dict[str, Any] = {name: np.asarray(getattr(search.cost_at(best), name)) for name in move}
     weights = {name: weight if weight.ndim else float(weight) for name, weight in weights.items()}
     met = search.problem.replace(**weights)
     reached = np.asarray(_shares(met)).tolist()
@@ -169,16 +173,25 @@ class _Search:
         self._evaluated = lru_cache(None)(self._evaluate)
         self._known: list[np.ndarray] = []
         self._bound = np.log(_WIDEST_FACTOR)
-        for point in (
-            np.zeros(len(move)),
-            *self._bound * (2 * qmc.Sobol(len(move), seed=0).random(_SCANNED) - 1),
-        ):
-            # What is not convex is drawn back to where it just is.
-            self._at(
-                np.maximum(
-                    point + min(self._at(point)[0][2], 0) * (np.array(move) == "engagement"), -self._bound
-                )
-            )
+        self._at(np.zeros(len(move)))
+        # The best points often lie on the faces, so some of the scan falls beyond them, and is drawn back.
+        scanned = qmc.Sobol(len(move), seed=0).random(_SCANNED[problem.states <= thresholds.DENSE_STATES])
+        for place in np.clip(1.3 * scanned - 0.15, 0, 1):
+            point = self._bound * (2 * place - 1)
+            if "engagement" in move:
+                # What matters is how near it is to its limit.
+                at = move.index("engagement")
+                point[at] += self._room(point) + np.log(np.sqrt(place[at]) + 1e-3)
+            self._at(self._convex(np.minimum(point, self._bound)))
+
+    def _room(self, point: np.ndarray) -> float:
+        return float(_scaled(np, jax.tree.map(np.asarray, self._base.cost), self._move, point)[1])
+
+    def _convex(self, point: np.ndarray) -> np.ndarray:
+        """With engagement drawn back to where the cost is just convex, if it may move."""
+        return np.maximum(
+            point + min(self._room(point), 0) * (np.array(self._move) == "engagement"), -self._bound
+        )
 
     def cost_at(self, point: np.ndarray) -> Cost:
         return _scaled(np, jax.tree.map(np.asarray, self._base.cost), self._move, point)[0]
@@ -208,18 +221,18 @@ class _Search:
         def miss(level: float, point: np.ndarray) -> float:
             return abs(self.shares(point)[self.kept] - level)
 
-        def promise(level: float, point: np.ndarray) -> float:
-            """Along the curve the two measures move about alike."""
-            shares = self.shares(point)
-            return sign * (shares[other] - shares[self.kept]) + 2 * miss(level, point)
-
-        def improve(level: float, start: np.ndarray) -> None:
-            self._descend(start, other, sign, level, _ACCURACY / 10)
-            if meeting := [point for point in self._usable() if miss(level, point) <= _ACCURACY]:
+        def improve(level: float, starts: list[np.ndarray]) -> None:
+            accuracy = _ACCURACY if level == goal else _CURVE_ACCURACY
+            if not starts:
+                pairs = self._straddling(level, sign)[: _GOAL_STARTS if level == goal else 1]
+                starts = [self._crossing(*pair, level, accuracy) for pair in pairs]
+            for start in starts:
+                self._descend(start, other, sign, level, accuracy / 10)
+            if meeting := [point for point in self._usable() if miss(level, point) <= accuracy]:
                 found[level] = min(meeting, key=lambda point: sign * self.shares(point)[other])
 
         for level in levels:
-            improve(level, min(self._usable(), key=partial(promise, level)))
+            improve(level, [])
         # A neighbour may lie in a better valley, as it surely does where the curve turns back.
         for before, level in [*pairwise(levels), *pairwise(levels[::-1])]:
             if before not in found:
@@ -230,8 +243,37 @@ class _Search:
                 else np.nan
             )
             if level == goal or not rise * (level - before) > 0:
-                improve(level, found[before])
+                improve(level, [found[before]])
         return found
+
+    def _straddling(self, level: float, sign: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Near points on either side of the level, first those that promise most for the other measure."""
+        points = np.array(self._usable())
+        kept, other = np.array([self.shares(point) for point in points]).T[[self.kept, 1 - self.kept]]
+        above, below = np.flatnonzero(kept >= level), np.flatnonzero(kept <= level)
+        if not len(above) or not len(below):
+            return []
+        distances = np.linalg.norm(points[above, None] - points[below], axis=2)
+        pairs = {
+            *zip(above, below[distances.argmin(1)], strict=True),
+            *zip(above[distances.argmin(0)], below, strict=True),
+        }
+        ranked = sorted(
+            pairs, key=lambda pair: sign * np.interp(level, kept[[*pair[::-1]]], other[[*pair[::-1]]])
+        )
+        return [(points[a], points[b]) for a, b in ranked]
+
+    def _crossing(self, above: np.ndarray, below: np.ndarray, level: float, accuracy: float) -> np.ndarray:
+        from scipy.optimize import brentq
+
+        def between(share: float) -> np.ndarray:
+            return self._convex(above + share * (below - above))
+
+        def miss(share: float) -> float:
+            found = self.shares(between(share))[self.kept] - level
+            return 0.0 if not abs(found) > accuracy / 2 else found
+
+        return between(brentq(miss, 0, 1, disp=False) if miss(0) * miss(1) <= 0 else 0)
 
     def _descend(
         self, start: np.ndarray, measure: int, sign: int, level: float | None, tolerance: float
@@ -255,7 +297,7 @@ class _Search:
             method="SLSQP",
             bounds=[(-self._bound, self._bound)] * len(start),
             constraints=[held("ineq", 2, 0.0)] + ([] if level is None else [held("eq", self.kept, level)]),
-            options={"ftol": tolerance, "maxiter": 60},
+            options={"ftol": tolerance, "maxiter": 30 if tolerance < _ACCURACY else 10},
         )
 
     def _usable(self) -> list[np.ndarray]:

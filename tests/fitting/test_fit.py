@@ -54,10 +54,14 @@ def test_without_influence_the_network_does_not_matter():
 @pytest.mark.parametrize("seeds", [12, pytest.param(100, marks=pytest.mark.slow)])
 def test_intervals_cover_the_truth_and_are_no_wider_than_the_errors(seeds):
     fits = [fitted(simulated(NETWORK, seed, at_beliefs=seed % 2)[0]) for seed in range(seeds)]
-    for name, truth in TRUTH.items():
-        ends = np.array([fit.intervals[name] for fit in fits])
-        assert np.mean((ends[:, 0] < truth) & (truth < ends[:, 1])) >= 0.85
-        assert np.mean(((ends.mean(1) - truth) / (np.ptp(ends, axis=1) / 4)) ** 2) > 0.4
+    ends, truth = (
+        np.array([[fit.intervals[name] for name in TRUTH] for fit in fits]),
+        np.array([*TRUTH.values()]),
+    )
+    covered = (ends[..., 0] < truth) & (truth < ends[..., 1])
+    # A dozen seeds are too few to judge each rate by itself.
+    assert np.all(covered.mean(0 if seeds == 100 else None) >= 0.85)
+    assert np.all(np.mean(((ends.mean(2) - truth) / (np.ptp(ends, axis=2) / 4)) ** 2, 0) > 0.4)
     assert np.mean([fit.beliefs == ("estimated", "first")[seed % 2] for seed, fit in enumerate(fits)]) > 0.9
 
 

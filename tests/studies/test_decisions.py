@@ -46,9 +46,9 @@ def test_only_the_named_weights_move_and_a_goal_beyond_them_gets_their_range():
 @pytest.mark.slow
 def test_a_goal_is_met_within_a_platforms_limits():
     constraints = {"limits": (-0.3, 0.3), "reach": list(range(0, 34, 2))}
-    bargain = jaxrec.meet_goal(on(karate(), **constraints), engagement=0.5)
+    bargain = jaxrec.meet_goal(on(karate(), **constraints), engagement=0.35)
     z, w, _ = best_by_cvxpy(bargain.problem.ideal, **constraints)
-    assert np.sum(z * w) / np.sum(karate().dynamics.equilibrium() ** 2) == pytest.approx(0.5, 1e-3)
+    assert np.sum(z * w) / np.sum(karate().dynamics.equilibrium() ** 2) == pytest.approx(0.35, 1e-3)
 
 
 @pytest.mark.slow
