@@ -37,7 +37,7 @@ def main(folder: Path) -> None:
         ["prediction", "held-out error", "against no change"],
         [[name, f"{error:.4f}", f"{error / errors['no_change']:.3f}"] for name, error in errors.items()],
     )
-    changes = {"goal.polarization": 0.5, "goal.move": "polarization", "design.methods": ["sparse-riccati"]}
+    changes = {"goal.polarization": 0.3, "goal.move": "polarization", "design.methods": ["sparse-riccati"]}
     comparison = jaxrec.compare(jaxrec.read_scenario(folder / "model/scenario.toml", changes))
     jaxrec.save_results(comparison, folder / "policy", title="A policy for the crowds")
     print(

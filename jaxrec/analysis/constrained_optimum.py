@@ -123,9 +123,9 @@ def constrained_optimum(problem: Problem) -> Optimum:
         agent, topic = np.unravel_index(np.abs(z - np.clip(z, *np.asarray(limits))).argmax(), z.shape)
         raise InputError(
             "cannot be met with this reach and these recommendations: at best, agent "
-            f"{problem.agents[agent]!r} "
-            f"settles at {z[agent, topic]:.3g}{f' on topic {topic + 1}' * (problem.topics > 1)}. Widen them, "
-            "reach more agents, or allow stronger recommendations.",
+            f"{problem.agents[agent]!r} settles at "
+            f"{z[agent, topic]:.3g}{f' on topic {topic + 1}' * (problem.topics > 1)}. Widen them, reach more "
+            "agents, or allow stronger recommendations.",
             argument="opinion_limits",
         )
     if not found.converged:

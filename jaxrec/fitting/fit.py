@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
@@ -15,22 +15,21 @@ import scipy.stats
 from jaxrec._progress import progress_bar
 from jaxrec._tracing import with_fields
 from jaxrec.errors import InputError, JaxrecWarning
-from jaxrec.fitting.estimation import ROUGH, Estimate, Starts, estimate, with_likeliest_starts
+from jaxrec.fitting.estimation import ROUGH, Starts, estimate, with_likeliest_starts
+from jaxrec.fitting.findings import assumptions, by_group, findings_of
 from jaxrec.fitting.series import Series, series_of
 from jaxrec.fitting.uncertainty import RATES, Uncertainty, admissible
 from jaxrec.fitting.validation import Validation, validate
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
-from jaxrec.parsing.observations import Observations, read_observations
+from jaxrec.parsing.observations import read_observations
 from jaxrec.parsing.source import Source
 
 # Beliefs are estimated if those who are seen at all are seen this often, on average.
 _LONG_SERIES = 8
 # A responsiveness that is only assumed is tried from this many times less to this many times more.
 DOUBT = 2.0
-# What is this many times the typical is worth a word.
-_OUTLYING = 30
 _MOST_GROUPS, _FALSE_ALARMS = 30, 0.01
 
 
@@ -88,8 +87,8 @@ class Fit:
         # One draw in each of as many equal parts, from 1 / DOUBT to DOUBT.
         guesses = DOUBT ** ((2 * np.random.default_rng(seed).permutation(count)[:, None] + 1) / count - 1)
         for name in (name for name in RATES if name in self.intervals):
-            assumed = _by_group(self.parameters[name]) * (guesses if name == "responsiveness" else 1)
-            rates = np.where(_was_fitted(self.uncertainty.best, name), found[name], assumed)
+            assumed = by_group(self.parameters[name]) * (guesses if name == "responsiveness" else 1)
+            rates = np.where(self.uncertainty.was_fitted(name), found[name], assumed)
             draws[name] = rates[:, 0] if rates.shape[1] == 1 else rates[:, series.group]
         if (follow := self.uncertainty.spread.solution.starts_follow) is not None:
             slopes = np.array(
@@ -174,41 +173,22 @@ def fit_source(
     report(0, 1)
     adjacency = network.to_scipy().astype(float)
     uncertainty = _estimated(adjacency, series, beliefs)
-    checked = None
+    best, labels = uncertainty.best, None if groups is None else parts.labels
+    parameters, intervals, undetermined = findings_of(uncertainty, labels, float(responsiveness))
+    notes, checked, matters = [*source.notes, *assumptions(series, observations, best.starts_are)], None, None
     if validation:
         checked = validate(
             adjacency, series, uncertainty.spread, seed, lambda done, total: report(done + 1, total + 1)
         )
-    labels = None if groups is None else parts.labels
-    parameters, intervals, undetermined = _reported(uncertainty, labels, float(responsiveness))
-    best = uncertainty.best
-    notes = [*source.notes, *_assumptions(series, observations, best.starts_are)]
-    rate = float(
-        np.mean(
-            _by_group(parameters["anchoring"])
-            + _by_group(parameters["influence"]) * adjacency.sum() / network.size
-        )
-    )
-    if (
-        "responsiveness" not in intervals
-        and rate > 0
-        and not 1 / _OUTLYING < responsiveness / rate < _OUTLYING
-    ):
-        undetermined["responsiveness"] += (
-            f". The fitted rates add up to {rate:.2g}, so assume one on that scale"
-        )
-    notes += ["Some fits for the held-out errors stopped short."] * (
-        checked is not None and not checked.converged
-    )
+        matters = checked.beats_baselines and bool(uncertainty.rates("influence")[1].any())
+        notes += ["Some fits for the held-out errors stopped short."] * (not checked.converged)
     return Fit(
         _problem(network, uncertainty, parameters, observations.topics),
         parameters,
         intervals,
         undetermined,
         {} if checked is None else checked.errors,
-        None
-        if checked is None
-        else checked.beats_baselines and bool(uncertainty.rates("influence")[1].any()),
+        matters,
         "estimated" if best.starts_are is Starts.FREE else "first",
         best.noise * series.size,
         float(best.solution.parameters.trust),
@@ -242,73 +222,6 @@ def _estimated(network: scipy.sparse.csr_array, series: Series, beliefs: str) ->
     return Uncertainty(with_likeliest_starts(best), unbound, series)
 
 
-def _was_fitted(best: Estimate, name: str) -> np.ndarray:
-    return np.asarray(getattr(best.low, name) < getattr(best.high, name))
-
-
-def _by_group(value: Any) -> np.ndarray:
-    return np.array(list(value.values()) if isinstance(value, dict) else [value])
-
-
-def _reported(
-    uncertainty: Uncertainty, labels: tuple[Hashable, ...] | None, responsiveness: float
-) -> tuple[dict[str, Any], dict[str, Any], dict[str, str]]:
-    undetermined: dict[str, str] = {}
-    parameters, intervals, best = {}, {}, uncertainty.best
-    assumed = {
-        "influence": (1.0, "nobody follows anyone"),
-        "anchoring": (np.nan, ""),
-        "responsiveness": (responsiveness, "no recommendation was logged"),
-    }
-    for name, (default, cause) in assumed.items():
-        (values, low, high), fitted = uncertainty.rates(name), _was_fitted(best, name)
-        fastest = np.asarray(getattr(best.high, name)) / uncertainty.series.tick
-        faults = {
-            f"it is assumed to be {default:g}, since {cause}": ~fitted,
-            "it may be faster than the observations can follow": fitted
-            & (high >= fastest)
-            & (low > 0.01 * high),
-            "its interval is wider than its value": fitted & (high - low > values),
-        }
-        found = [
-            fault
-            + (
-                ""
-                if labels is None or marks.all()
-                else f" for {', '.join(str(labels[at]) for at in np.flatnonzero(marks))}"
-            )
-            for fault, marks in faults.items()
-            if marks.any()
-        ]
-        undetermined |= {name: "; ".join(found)} if found else {}
-        values, ends = (
-            np.where(fitted, values, default).tolist(),
-            list(zip(low.tolist(), high.tolist(), strict=True)),
-        )
-        parameters[name] = values[0] if labels is None else dict(zip(labels, values, strict=True))
-        if fitted.any():
-            intervals[name] = (
-                ends[0] if labels is None else {labels[at]: ends[at] for at in np.flatnonzero(fitted)}
-            )
-    parameters["coupling"] = uncertainty.coupling
-    if len(uncertainty.coupling) > 1:
-        intervals["coupling"] = low, high = uncertainty.coupling_interval()
-        bound = (
-            np.abs(uncertainty.spread.solution.parameters.mixing).max()
-            >= 0.999 * uncertainty.spread.high.mixing.max()
-        )
-        if bound or best.noise > 1.01 * uncertainty.spread.noise:
-            undetermined["coupling"] = (
-                "the data ask for one that the model rules out, so the other estimates may be off too. Its "
-                "entries "
-                "are at most 1 for a unit of time: if topics mix faster, give the times as numbers in a "
-                "smaller unit"
-            )
-        elif (high - low).max() > 0.5:
-            undetermined["coupling"] = "an entry's interval is wider than 0.5"
-    return parameters, intervals, undetermined
-
-
 def _over_episodes(series: Series, values: np.ndarray) -> np.ndarray:
     """The mean over those in which an agent was seen, or else over all, in the observations' units."""
     seen = np.asarray(series.seen.any(0))
@@ -321,12 +234,11 @@ def _problem(
 ) -> Problem:
     series, end = uncertainty.series, uncertainty.best.solution.prediction
     rates = {
-        name: _by_group(value)[series.group] if isinstance(value := parameters[name], dict) else value
+        name: by_group(value)[series.group] if isinstance(value := parameters[name], dict) else value
         for name in RATES
     }
-    with warnings.catch_warnings(
-        action="ignore", category=JaxrecWarning
-    ):  # of a coupling without the eigenvalue 1
+    # A coupling without the eigenvalue 1 is no fault here.
+    with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
         problem = Problem(
             network,
             coupling=parameters["coupling"],
@@ -335,38 +247,3 @@ def _problem(
             **rates,
         )
     return with_fields(problem, topic_names=topics) if topics[0] else problem
-
-
-def _assumptions(series: Series, observations: Observations, starts_are: Starts) -> list[str]:
-    notes = {
-        Starts.SEEN: ["Beliefs are the first opinions seen."],
-        Starts.TIED: [
-            "Beliefs are the first opinions, as fitted to each whole series: the data ask for no others."
-        ],
-        Starts.FREE: ["Beliefs are estimated, along with the first opinions."],
-    }[starts_are]
-    if unseen := int((~series.seen.any((0, 2, 3))).sum()):
-        source = "estimated from their followers, or else " * (starts_are is not Starts.SEEN)
-        notes.append(
-            f"{unseen:,} of the agents were never observed. Their beliefs are {source}the mean of the first "
-            "opinions."
-        )
-    values = observations.value[~np.isnan(observations.value)]
-    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
-    if (far := np.abs(values - middle) > _OUTLYING / 3 * (high - low)).any() and high > low:
-        notes.append(
-            f"{far.sum():,} of the values, such as {values[far][0]:g}, lie far from the rest, and may rule "
-            "the fit. "
-            "If they stand for gaps, make them blank."
-        )
-    if np.nanmin(series.values) >= 0 or np.nanmax(series.values) <= 0:
-        notes.append(
-            "All opinions lie on one side of 0, which the cost and polarization take as neutral. If another "
-            "value "
-            "is neutral, subtract it from values and recommendations."
-        )
-    if len(observations.episodes) > 1:
-        notes.append(
-            "Each episode has its own beliefs. The fitted problem has each agent's mean over its episodes."
-        )
-    return notes

@@ -106,6 +106,20 @@ class _ReducedDescent(optx.AbstractDescent):
         return jax.tree.map(lambda part: step_size * part, state.change), optx.RESULTS.successful
 
 
+class _Halving(optx.AbstractSearch):
+    """Accepts any step that lowers the error. Armijo's test would take one more pass through the dynamics."""
+
+    def init(self, y: tuple, f_info_struct: Any) -> Array:
+        return jnp.ones((), y[0].dtype)
+
+    def step(
+        self, first_step: Array, y: Any, y_eval: Any, f_info: Any, f_eval_info: Any, state: Array
+    ) -> tuple:
+        accept = first_step | (f_eval_info.as_min() < f_info.as_min())
+        size = jnp.where(accept, 1, state / 2)
+        return size, accept, optx.RESULTS.successful, size
+
+
 class _GaussNewton(optx.AbstractGaussNewton):
     """It ends when its descent has nothing left to gain, so the tolerances are not used."""
 
@@ -113,7 +127,7 @@ class _GaussNewton(optx.AbstractGaussNewton):
     atol: float
     norm: Callable
     descent: _ReducedDescent
-    search: optx.BacktrackingArmijo
+    search: _Halving
     verbose: Callable
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> tuple:
@@ -133,7 +147,7 @@ def least_squares(
     """`moving` has a unit vector for each parameter to fit. One whose bounds are equal also stays."""
     flat, unravel = ravel_pytree(start)
     descent = _ReducedDescent(predictor, moving, low, high, tolerance)
-    solver = _GaussNewton(0.0, 0.0, optx.max_norm, descent, optx.BacktrackingArmijo(), lambda **figures: None)
+    solver = _GaussNewton(0.0, 0.0, optx.max_norm, descent, _Halving(), lambda **figures: None)
 
     def residuals(y: tuple, _: None) -> Any:
         return predictor.residuals(unravel(y[0]), y[1])

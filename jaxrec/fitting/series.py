@@ -152,15 +152,13 @@ def _check_enough(values: np.ndarray, observations: Observations) -> None:
             + " in an episode" * (counts.shape[1] > 1)
             + ", so nothing "
             "shows how opinions change. Give two or more times for each agent. To use these values as "
-            "beliefs, "
-            "name the file in network.opinions."
+            "beliefs, name the file in network.opinions."
         )
     for topic in np.flatnonzero(transitions < _LEAST_TRANSITIONS)[:1]:
         where = f" on the topic {observations.topics[topic]!r}" * (len(transitions) > 1)
         raise InputError(
             f"Only {transitions[topic]} observations{where} follow an earlier one of the same agent, and a "
-            "fit "
-            f"needs at least {_LEAST_TRANSITIONS}. Give more times or more agents."
+            f"fit needs at least {_LEAST_TRANSITIONS}. Give more times or more agents."
         )
     if not (np.fmax.reduce(values, 0) > np.fmin.reduce(values, 0)).any():
         raise InputError("No opinion ever changes, so there is nothing to fit. Check the column of values.")

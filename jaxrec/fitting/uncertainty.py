@@ -80,6 +80,10 @@ class Uncertainty:
         mixing = np.asarray(self.best.solution.parameters.mixing, float)
         return admissible(np.eye(len(mixing)) + mixing / self.series.tick)
 
+    def was_fitted(self, name: str) -> np.ndarray:
+        """For each group, whether the data bear on this rate at all."""
+        return getattr(self.best.low, name) < getattr(self.best.high, name)
+
     def rates(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each group: the estimate, and the ends of its 95% interval within the bounds."""
         values, low, high = (

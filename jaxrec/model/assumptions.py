@@ -130,9 +130,9 @@ def _check_convexity(dynamics: Dynamics, cost: Cost, groups: Partition) -> None:
             raise AssumptionError(
                 "The cost breaks the assumption that it is strictly convex (Q̃ ≻ 0): engagement is "
                 f"{engagement[worst]:g} for agent {dynamics.network.agents[members[worst]]!r} on topic "
-                f"{topic + 1}, and with the other weights it must lie in "
-                f"[0, {factor * engagement[worst]:.5g}). "
-                "Lower engagement, or raise polarization, deviation or effort."
+                f"{topic + 1}, and with the other weights it must lie in [0, "
+                f"{factor * engagement[worst]:.5g}). Lower engagement, or raise polarization, deviation or "
+                "effort."
             )
 
 

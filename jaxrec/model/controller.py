@@ -217,6 +217,5 @@ def _check_order(noun: str, own: Sequence[Any], other: Sequence[Any]) -> None:
             )
             raise InputError(
                 f"The controller has the {noun} {label!r} in place {places[str(label)] + 1}, but the problem "
-                "has it "
-                f"in place {place + 1}. {remedy}, or design a controller for this problem."
+                f"has it in place {place + 1}. {remedy}, or design a controller for this problem."
             )

@@ -132,10 +132,9 @@ class Problem(eqx.Module):
         platform = "" if self.platform is None else f",\n        platform: {describe_platform(self.platform)}"
         return (
             f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
-            f"{self.topics}, "
-            f"exposure groups: {len(self.groups):,}, anchoring: "
-            f"{value_range(self.dynamics.anchoring)},{given}\n"
-            f"        cost: {describe_cost(self.cost)}{platform})"
+            f"{self.topics}, exposure groups: {len(self.groups):,}, anchoring: "
+            f"{value_range(self.dynamics.anchoring)},{given}\n        cost: "
+            f"{describe_cost(self.cost)}{platform})"
         )
 
     @property

@@ -77,8 +77,7 @@ def read_observations(source: Source, agents: Sequence[Hashable]) -> Observation
             raise fault(
                 repeats[0],
                 f"agent {agents[agent[repeats[0]]]!r} has a second value at one time. If {unused[0]} tells "
-                "them "
-                "apart, call that column topic or episode. To have them averaged, remove it.",
+                "them apart, call that column topic or episode. To have them averaged, remove it.",
             )
         source.note(f"averaged {len(repeats):,} further rows of an agent at one time.")
     return Observations(agent, time, topic, episode, value, shown, topics, episodes, unit)
@@ -196,9 +195,7 @@ def _places(column: pd.Series, agents: Sequence[Hashable], fault: Fault) -> np.n
         raise fault(
             row,
             f"agent {cell_text(ids[codes[row]])} is not in the network ({strangers:,} of the {len(ids):,} "
-            "ids are "
-            f"not), whose ids begin {', '.join(map(str, agents[:3]))}. Use the same ids in both, remove "
-            "those "
-            "rows, or add agents without ties through network.nodes.",
+            f"ids are not), whose ids begin {', '.join(map(str, agents[:3]))}. Use the same ids in both, "
+            "remove those rows, or add agents without ties through network.nodes.",
         )
     return places

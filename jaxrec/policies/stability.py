@@ -84,8 +84,7 @@ def stability(problem: Problem, controller: Controller) -> Stability:
     if change is None:
         return _unproved(
             "the feedback is too strong for the tests at hand. Try sparse-riccati, which weakens it as "
-            "needed, "
-            "or a shorter interval"
+            "needed, or a shorter interval"
         )
     if own is not None and own.estimator is not None:
         if (allowed := _change_for_estimates(own.estimator, loop)) is None:

@@ -58,8 +58,7 @@ def schedule_of(times: Array, platform: Platform, policy: AbstractPolicy, change
         if horizon / step > _MOST_INSTANTS:
             raise TooLargeError(
                 f"A step of {step:g} up to time {horizon:g} makes more than {_MOST_INSTANTS:,} of them. Use "
-                "a "
-                "longer interval, or 0 for continuous recommendations, or a shorter horizon."
+                "a longer interval, or 0 for continuous recommendations, or a shorter horizon."
             )
         return step * np.arange((horizon + slack) // step + 1)
 

@@ -116,8 +116,7 @@ def simulate(
         if noisy:
             raise InputError(
                 "noise in the opinions cannot go with a platform, a policy with a state or changes. For "
-                "noise in "
-                "what is seen, use Platform(noise=...)."
+                "noise in what is seen, use Platform(noise=...)."
             )
         random = options.random_key(key, 0 if seed is None and key is None else seed)
         return _real_loop(

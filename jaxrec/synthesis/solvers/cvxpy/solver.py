@@ -152,9 +152,8 @@ def _solve_backward(
     except ImportError as error:
         raise InputError(
             f"A gradient through CVXPY needs cvxpylayers ({error}). Install it with: pip install "
-            "cvxpylayers. "
-            "On Windows, on Linux for ARM and from Python 3.14 on, that needs a C++ compiler. Or: "
-            f"{_USE_NATIVE}"
+            "cvxpylayers. On Windows, on Linux for ARM and from Python 3.14 on, that needs a C++ compiler. "
+            f"Or: {_USE_NATIVE}"
         ) from None
 
     if not is_concrete(cotangent):
