@@ -157,7 +157,9 @@ def _numbers(table: pd.DataFrame, role: str, fault: Fault) -> np.ndarray:
     for row in np.flatnonzero(
         ~np.isfinite(values) & (table[role].notna() & (table[role] != "")).to_numpy(bool, na_value=False)
     )[:1]:
-        raise fault(row, f"the {role} {table[role].iloc[row]!r:.60} is no finite number. Leave a gap blank.")
+        raise fault(
+            row, f"the {role} {str(table[role].iloc[row])!r:.60} is no finite number. Leave a gap blank."
+        )
     return values
 
 

@@ -195,7 +195,7 @@ def test_a_faulty_platform_is_refused_by_its_cause(tmp_path, capsys, keys, messa
 @pytest.mark.parametrize(
     "table",
     [
-        "item,green,left\na,0.5,-1\nb,0,0.25\n",
+        "item,green,left\na,0.5,-1\nb,0,0.25\nTotal,0.5,-0.75\n",
         "id;left;green;clicks\n1;-1;0,5;10\n2;0,25;0;12\n",
         "movieId,2020,2021\n7,-1,0.5\n9,0.25,0\n",
         "-1 0.5\n0.25 0\n",

@@ -10,7 +10,7 @@ from jaxrec.model.labelled import Topics
 from jaxrec.model.platform_arguments import names_items
 from jaxrec.parsing.node_table import table_rows
 from jaxrec.parsing.source import Source
-from jaxrec.parsing.tables.cells import MISSING, counts_rows, is_number, plain_name
+from jaxrec.parsing.tables.cells import MISSING, TOTALS, counts_rows, is_number, plain_name
 
 
 def read_catalogue(source: Source, topics: Topics) -> Any:
@@ -24,6 +24,9 @@ def read_catalogue(source: Source, topics: Topics) -> Any:
             "its first row could number the columns, or be an item. Add a header that names the topics."
         )
     rows = rows if header is None else rows.body()
+    if len(rows) > 1 and plain_name(last := rows.row(len(rows) - 1)[0]) in TOTALS:
+        source.note(f"skipped the row {last!r} on line {rows.lines[-1]}.")
+        rows = rows.without({len(rows) - 1})
     if not len(rows):
         raise source.error("it lists no item. Give a row for each, with a position on each topic.")
     names = header or [f"column {number}" for number in range(1, len(rows.columns) + 1)]
