@@ -27,7 +27,7 @@ _TIME_CONSTANTS, _LATEST_START = 10.0, 300.0
 # Its two halves agree this well if the loop has settled; under disturbances, to within this factor.
 _AGREEMENT, _FLUCTUATION = 1e-3, 2.0
 # With so many states, one or another meets a limit at every instant, which would make all steps tiny.
-_LARGE_TOLERANCE = 1e-4
+_LARGE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)

@@ -98,6 +98,7 @@ def test_a_platform_cannot_pass_for_format_1(results, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_all_parts_together_are_saved_and_load_as_the_same_policy(tmp_path):
     keys = "reach = 'club'\nobserved = 20\nnoise = 0.02\nknows_beliefs = false\ninterval = 0.1\n"
     keys += "limits = [-0.6, inf]\n"

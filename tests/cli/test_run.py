@@ -68,7 +68,7 @@ def test_a_failed_design_loses_no_other(run, tmp_path, monkeypatch):
     # Simulations and references are slow to compile, and have a slow test.
     monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
     monkeypatch.setattr(comparison, "REFERENCES", ())
-    monkeypatch.setattr(comparison, "synthesize", failing("h2", RuntimeError("out of memory")))
+    monkeypatch.setattr("jaxrec.studies.steps.synthesize", failing("h2", RuntimeError("out of memory")))
     assert run("--methods", "h2", "dissipativity", "--weights", "neutral") == 1
     designs = summary_in(tmp_path)["designs"]
     assert not designs["h2"]["converged"] and "out of memory" in designs["h2"]["status"]
@@ -77,7 +77,9 @@ def test_a_failed_design_loses_no_other(run, tmp_path, monkeypatch):
 
 
 def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(comparison, "synthesize", failing("riccati", jaxrec.TooLargeError("Too large.")))
+    monkeypatch.setattr(
+        "jaxrec.studies.steps.synthesize", failing("riccati", jaxrec.TooLargeError("Too large."))
+    )
     assert run("--methods", "riccati") == 2
     assert not (tmp_path / "out").exists()
 

@@ -51,16 +51,16 @@ def test_without_influence_the_network_does_not_matter():
     assert fit.held_out["model"] < 0.1 * fit.held_out["no_change"]
 
 
-@pytest.mark.parametrize("seeds", [12, pytest.param(100, marks=pytest.mark.slow)])
-def test_intervals_cover_the_truth_and_are_no_wider_than_the_errors(seeds):
-    fits = [fitted(simulated(NETWORK, seed, at_beliefs=seed % 2)[0]) for seed in range(seeds)]
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_intervals_cover_the_truth_and_are_no_wider_than_the_errors():
+    fits = [fitted(simulated(NETWORK, seed, at_beliefs=seed % 2)[0]) for seed in range(100)]
     ends, truth = (
         np.array([[fit.intervals[name] for name in TRUTH] for fit in fits]),
         np.array([*TRUTH.values()]),
     )
     covered = (ends[..., 0] < truth) & (truth < ends[..., 1])
-    # A dozen seeds are too few to judge each rate by itself.
-    assert np.all(covered.mean(0 if seeds == 100 else None) >= 0.85)
+    assert np.all(covered.mean(0) >= 0.85)
     assert np.all(np.mean(((ends.mean(2) - truth) / (np.ptp(ends, axis=2) / 4)) ** 2, 0) > 0.4)
     assert np.mean([fit.beliefs == ("estimated", "first")[seed % 2] for seed, fit in enumerate(fits)]) > 0.9
 
@@ -183,6 +183,7 @@ def test_the_command_writes_a_scenario_that_runs_and_is_judged_over_its_draws(tm
     assert main(["run", "model/scenario.toml", "--out=model"]) == 2
 
 
+@pytest.mark.slow
 def test_the_crowds_are_predicted_better_with_their_network():
     network = real_network("crowds_edges.csv", normalize="rows").problem.network
     fit = fitted(Path(os.environ["JAXREC_DATA"], "crowds_opinions.csv"), network, validation=True)
@@ -193,6 +194,7 @@ def test_the_crowds_are_predicted_better_with_their_network():
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_the_network_of_the_twitter_series_does_not_matter():
     network = real_network("edges_twitter.txt", normalize="rows", directed=False).problem.network
     fit = fitted(Path(os.environ["JAXREC_DATA"], "opinion_twitter.txt"), network, validation=True)

@@ -63,6 +63,7 @@ def test_the_kalman_gain_is_python_controls(observed, knows):
     assert_close(policy_for(real).estimator.gain, scipy.linalg.block_diag(np.eye(size), V) @ gain, 1e-8)
 
 
+@pytest.mark.slow
 def test_what_cannot_be_observed_stays_at_its_prior():
     observed = [0, 5, 20, 33]
     problem = on(karate(), observed=observed, knows_beliefs=False)

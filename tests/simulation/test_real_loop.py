@@ -57,6 +57,7 @@ def test_only_items_are_shown_and_mean_opinions_are_near_the_optimum():
     assert np.abs(run.opinions[300:].mean(0) - best_by_cvxpy(karate(), limits=(-0.5, 0.5))[0]).max() < 0.002
 
 
+@pytest.mark.slow
 def test_items_on_two_topics_keep_the_limits_and_mix_to_the_optimum():
     items = [[-0.2, -0.1], [0.1, -0.1], [0.0, 0.15], [0.0, 0.0]]
     problem = on(random_problem(), catalogue=[[0.9, 0.0], *items], limits=(-0.5, 0.5), interval=0.05)

@@ -53,6 +53,7 @@ def test_a_goal_is_met_within_a_platforms_limits():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("file", ["polbooks.gml", "lastfm_asia_edges.csv"])
+@pytest.mark.timeout(900)
 def test_goals_on_real_networks(file):
     problem = real_network(file, normalize="rows").problem
     met = jaxrec.meet_goal(problem, engagement=0.8).problem

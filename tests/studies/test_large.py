@@ -20,8 +20,8 @@ def scenario():
 
 
 def test_long_trajectories_are_thinned(scenario, monkeypatch):
-    monkeypatch.setattr(comparison, "_TRAJECTORY_BYTES", 2 * 2 * 18 * 8 * 10)
-    monkeypatch.setattr(comparison, "simulate", lambda *arguments, samples, horizon: samples)
+    monkeypatch.setattr("jaxrec.studies.steps._TRAJECTORY_BYTES", 2 * 2 * 18 * 8 * 10)
+    monkeypatch.setattr(comparison, "simulate", lambda *arguments, times: len(times))
     monkeypatch.setattr(comparison, "REFERENCES", ())
     result = comparison.run_comparison(scenario)
     assert result.uncontrolled == result.outcomes["feedforward"].trajectory == result.scenario.samples == 10
