@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 import scipy.sparse
 
 from jaxrec import thresholds
@@ -168,6 +167,8 @@ class _Search:
 
     def _least(self, agent: int) -> tuple[float, np.ndarray, np.ndarray]:
         """With this agent too: the mean cost, each draw's pushes, and the matrix from pushes to w − z_eq."""
+        from scipy.optimize import lsq_linear  # slow to import
+
         old, new = self._states(self.places), self._states([agent])
         states = np.r_[old, new]
         H = np.block([[self._H[old], self._H[new].T], [self._H[new], self._own_H[agent]]])
@@ -182,9 +183,7 @@ class _Search:
             low, high = (limit[states] - self._rest[states, draw] for limit in (self._low, self._high))
             # SciPy wants room between the limits.
             limits = low, np.maximum(high, np.nextafter(low, np.inf))
-            push[:, draw] = (
-                back @ scipy.optimize.lsq_linear(root.T @ back, targets[:, draw], limits, "bvls").x
-            )
+            push[:, draw] = back @ lsq_linear(root.T @ back, targets[:, draw], limits, "bvls").x
         return self.costs[0] + float(np.sum(push * (2 * g + H @ push), 0).mean()), push, settles
 
     def _states(self, agents: list[int] | np.ndarray) -> np.ndarray:
