@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxrec.fitting.estimation import Starts
 from jaxrec.fitting.series import Series
-from jaxrec.fitting.uncertainty import RATES, Uncertainty
+from jaxrec.fitting.uncertainty import Uncertainty
+from jaxrec.model.dynamics import RATES
 from jaxrec.parsing.observations import Observations
 
 # A value this many spreads from the rest is worth a word, and so is a rate this many times off the others.

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,8 +18,10 @@ from jaxrec.errors import InputError, JaxrecWarning
 from jaxrec.fitting.estimation import ROUGH, Starts, estimate, with_likeliest_starts
 from jaxrec.fitting.findings import assumptions, by_group, findings_of
 from jaxrec.fitting.series import Series, series_of
-from jaxrec.fitting.uncertainty import RATES, Uncertainty, admissible
+from jaxrec.fitting.uncertainty import Uncertainty, admissible
 from jaxrec.fitting.validation import Validation, validate
+from jaxrec.model.arguments import check_whole
+from jaxrec.model.dynamics import RATES
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
@@ -80,8 +82,7 @@ class Fit:
             count: how many.
             seed: selects them.
         """
-        if not isinstance(count, Integral) or count < 1:
-            raise InputError(f"must be a whole number, at least 1, not {count!r}.", argument="count")
+        check_whole(count, "count", 1)
         found, series = self.uncertainty.draws(count, seed), self.uncertainty.series
         draws = {"coupling": found["coupling"]} if self.problem.topics > 1 else {}
         # One draw in each of as many equal parts, from 1 / DOUBT to DOUBT.
@@ -160,8 +161,7 @@ def fit_source(
         raise InputError(
             f"must be one number above 0, not {responsiveness!r:.60}.", argument="responsiveness"
         )
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"must be a whole number, at least 0, not {seed!r}.", argument="seed")
+    check_whole(seed, "seed", 0)
     parts = Partition([None] * network.size) if groups is None else network.roster.parts(groups, "groups")
     if len(parts) > _MOST_GROUPS:
         raise InputError(

@@ -69,6 +69,11 @@ class Predictor(eqx.Module):
     pull: Float[Array, ""]
     tied: Bool[Array, ""]
 
+    @property
+    def _steps(self) -> tuple[Array, Array, Array]:
+        """Each one's time and length, and whether it arrives there."""
+        return self.time, self.length, self.last[self.time] == jnp.arange(len(self.time))
+
     def residuals(self, parameters: Parameters, starts: Array | None) -> tuple[Array, Prediction]:
         """Those of the observations, and after them any of the starts."""
         found = self.predict(parameters, starts)
@@ -114,8 +119,7 @@ class Predictor(eqx.Module):
         begin: Any = (
             (self.typical, self.typical) if starts is None else (starts[0], jnp.where(self.tied, *starts))
         )
-        arrives = self.last[self.time] == jnp.arange(len(self.time))
-        end, predicted = jax.lax.scan(advance, begin, (self.time, self.length, arrives))
+        end, predicted = jax.lax.scan(advance, begin, self._steps)
         return Prediction(predicted[self.last], *end)
 
     def curvature_of_starts(self, parameters: Parameters) -> Float[Array, "2 2 n episodes m"]:
@@ -132,10 +136,7 @@ class Predictor(eqx.Module):
             return (effects * (1 - parameters.trust * (arrives & self.seen[time])), total), None
 
         effects = jnp.zeros((2, *self.typical.shape)).at[0].set(1)
-        arrives = self.last[self.time] == jnp.arange(len(self.time))
-        total = jax.lax.scan(
-            advance, (effects, 0 * effects[:, None] * effects), (self.time, self.length, arrives)
-        )[0][1]
+        total = jax.lax.scan(advance, (effects, 0 * effects[:, None] * effects), self._steps)[0][1]
         total = jnp.where(self.tied, jnp.zeros_like(total).at[0, 0].set(total.sum((0, 1))), total)
         # Those who are seldom seen still show in their followers.
         floor = self.pull**2 + 0.02 * jnp.einsum("aa...->a...", total).mean((1, 2, 3), keepdims=True)

@@ -11,8 +11,8 @@ from jaxrec.errors import AssumptionError, JaxrecWarning
 from jaxrec.fitting.estimation import Estimate
 from jaxrec.fitting.series import Series
 from jaxrec.model.assumptions import check_coupling
+from jaxrec.model.dynamics import RATES
 
-RATES = ("influence", "anchoring", "responsiveness")
 # With this many separate parts, errors may be correlated throughout each. Otherwise, within an agent.
 _ENOUGH_PARTS = 20
 

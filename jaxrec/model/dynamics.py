@@ -18,6 +18,9 @@ from jaxrec.model.network import Network, ties_of
 from jaxrec.programs.padding import held, held_like
 from jaxrec.programs.shared import shared
 
+# The parameters that are one number, or one for each agent.
+RATES = ("influence", "anchoring", "responsiveness")
+
 
 class Dynamics(eqx.Module):
     """ż = A_uz z + d_z + κ (w − z), with A_uz = I ⊗ (C − I) − (L + A_a) ⊗ I and d_z = (A_a ⊗ I) z∘.

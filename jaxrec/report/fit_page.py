@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrec.fitting.fit import Fit
-from jaxrec.fitting.uncertainty import RATES
+from jaxrec.model.dynamics import RATES
 from jaxrec.report.figures import Picture, grid
 from jaxrec.report.page import Finding, Page, Table
 from jaxrec.report.plots import fits

@@ -12,7 +12,7 @@ import jaxrec
 from jaxrec._files import write_csv
 from jaxrec.errors import InputError
 from jaxrec.fitting.fit import DOUBT, Fit
-from jaxrec.fitting.uncertainty import RATES
+from jaxrec.model.dynamics import RATES
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.tables.cells import is_number

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import jax
@@ -19,15 +19,16 @@ from jaxrec.analysis.stability import is_stable
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
 from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec.model.arguments import check_whole
 from jaxrec.model.controller import Controller, check_controller, check_same_agents, closed_plant
+from jaxrec.model.dynamics import RATES
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.policies.platform_policy import PlatformPolicy, applied_naively
 from jaxrec.programs.shared import shared_solver
 from jaxrec.simulation.measures import measures
 from jaxrec.studies.performance import at_rest, measured
 
-RANGED = ("influence", "anchoring", "responsiveness")
-DRAWN = (*RANGED, "coupling", "beliefs")
+DRAWN = (*RATES, "coupling", "beliefs")
 # The entries of dense matrices that are worked on together.
 _BATCH_ENTRIES = 500_000
 
@@ -130,11 +131,10 @@ def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: in
     """Each draw is checked as any problem is."""
     if not all(isinstance(part, Mapping | None) for part in (draws, ranges)) or not (draws or ranges):
         raise InputError("Give draws, such as fit.draws(), or ranges, such as {'influence': (0.5, 2)}.")
-    if count is not None and (not isinstance(count, Integral) or count < 1):
-        raise InputError(f"must be a whole number, at least 1, not {count!r}.", argument="count")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"must be a whole number, at least 0, not {seed!r}.", argument="seed")
-    for given, known, noun in ((draws or {}, DRAWN, "draws"), (ranges or {}, RANGED, "ranges")):
+    if count is not None:
+        check_whole(count, "count", 1)
+    check_whole(seed, "seed", 0)
+    for given, known, noun in ((draws or {}, DRAWN, "draws"), (ranges or {}, RATES, "ranges")):
         for name in given.keys() - known:
             raise InputError(f"There are no {noun} of {name!r}. Choose among {', '.join(known)}.")
     for name, value in (draws or {}).items():
@@ -206,7 +206,7 @@ def _in_a_batch(problem: Problem, controller: Controller, values: dict[str, Arra
 def with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
     """Unchecked, as within a shared program."""
     dynamics = problem.dynamics
-    shapes = dict.fromkeys(RANGED, dynamics.anchoring.shape) | {
+    shapes = dict.fromkeys(RATES, dynamics.anchoring.shape) | {
         "coupling": dynamics.coupling.shape,
         "beliefs": dynamics.beliefs.shape,
     }

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ from jaxrec.analysis.optimality.paths import Passes
 from jaxrec.analysis.optimality.probes import FAILURE_PROBABILITY, probe, trace_limit
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.model.arguments import check_whole
 from jaxrec.model.controller import Controller, check_controller
 from jaxrec.model.problem import Problem, check_problem
 
@@ -85,8 +85,7 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
     """
     check_problem(problem)
     check_controller(problem, controller)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"must be a whole number, at least 0, not {seed!r}.", argument="seed")
+    check_whole(seed, "seed", 0)
     if initial is not None:
         initial = problem.as_opinions(initial, "initial")
     if not is_concrete(problem, controller, initial):
