@@ -39,13 +39,13 @@ def write_scenario(agents: int, folder: Path) -> Path:
 
 def design(scenario: str) -> dict[str, float]:
     import jaxrec
-    from jaxrec.synthesis.methods.sparse_riccati import projected_gain
+    from jaxrec.synthesis.methods.sparse_riccati import projection_on
 
     problem = jaxrec.read_scenario(scenario).problem
     whole = measure(lambda: jaxrec.synthesize(problem, method="sparse-riccati"), 0)
     assert whole.result.converged
     gain = whole.result.controller.feedback
-    compiled, memory = measure(lambda: projected_gain(problem, gain.pattern), 0), peak_memory()
+    compiled, memory = measure(lambda: projection_on(problem, gain.pattern).gain(problem), 0), peak_memory()
     plant, ties = problem.reduced(), problem.network.to_scipy()
     q, r, cross = (float(matrix.values[0, 0]) for matrix in (plant.Q, plant.R, plant.cross))
     damping = 2 + cross + np.asarray(problem.dynamics.anchoring) + ties.sum(1)

@@ -18,8 +18,8 @@ from jaxrec.report.figures import sweep_pictures
 from jaxrec.report.page import REPORT
 from jaxrec.report.table import comparison_table
 from jaxrec.results.folder import check_destination
-from jaxrec.results.saving import save_results
-from jaxrec.studies.comparison import compare
+from jaxrec.results.saving import write_results
+from jaxrec.studies.comparison import run_comparison
 
 OURS, PRINTED = ("riccati", "dissipativity", "h2"), ("dissipativity-paper", "h2-paper")
 STEADY_STATE_CLUSTERS = [[1, 2], [2, 3], [1, 3]]
@@ -63,7 +63,7 @@ def main() -> None:
         steady_state_note(paper),
         "The sweep of the polarization weight solves the same inequalities with the native solver.",
     )
-    comparison = compare(
+    comparison = run_comparison(
         dataclasses.replace(paper, methods=OURS + PRINTED, solver="admm", notes=notes), log, log
     )
     table = jaxrec.sweep(paper, {SWEPT: np.linspace(0, 2, 21)}, OURS)
@@ -77,7 +77,7 @@ def main() -> None:
     }
     shown = [pictures[name] for name in dict.fromkeys([*FIGURES, "admm", "locality", "tradeoff"])]
     files[REPORT] = dataclasses.replace(page, pictures=shown).html()
-    save_results(comparison, folder, files | {"sweep.csv": table.to_csv(index=False).encode()})
+    write_results(comparison, folder, files | {"sweep.csv": table.to_csv(index=False).encode()})
     rows, remarks = comparison_table(comparison)
     print_table(rows, [*remarks, "", *paper.notes, f"The report is {folder / REPORT}"])
     if not (table.converged.all() and all(outcome.converged for outcome in comparison.outcomes.values())):

@@ -38,6 +38,7 @@ from .report.saving import save_fit as save_fit
 from .report.saving import save_results as save_results
 from .results.loading import load_results as load_results
 from .results.verification import verify as verify
+from .simulation.long_run import long_run_cost as long_run_cost
 from .simulation.simulate import closed_loop as closed_loop
 from .simulation.simulate import simulate as simulate
 from .simulation.trajectory import Trajectory as Trajectory
@@ -56,6 +57,9 @@ from .studies.tuning import tune as tune
 from .synthesis.design import Design as Design
 from .synthesis.design import Status as Status
 from .synthesis.methods.base import AbstractMethod as AbstractMethod
+from .synthesis.methods.base import Proposal as Proposal
+from .synthesis.methods.base import Task as Task
+from .synthesis.methods.given import Given as Given
 from .synthesis.solvers.admm import AdmmSolver as AdmmSolver
 from .synthesis.solvers.cvxpy.solver import CvxpySolver as CvxpySolver
 from .synthesis.solvers.native import NativeSolver as NativeSolver

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+
+CACHE_BYTES = 128 * 2**20
 
 
 @cache
@@ -27,13 +30,24 @@ def keep_compiled_code() -> None:
     """Lets a later run skip compilation."""
     # JAX keeps no program that calls back to the host, as Diffrax does to refuse what we have checked before.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.03")
     with contextlib.suppress(OSError):
         if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             folder = platformdirs.user_cache_path("jaxrec", ensure_exists=True)
             if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+                _drop_unbounded_cache(folder)
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder / "compiled")
+                # Only in our own folder: a bound on a user's would evict that user's programs.
+                os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(CACHE_BYTES))
         if name := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
             _drop_damaged_entries(Path(name))
+
+
+def _drop_unbounded_cache(folder: Path) -> None:
+    """Earlier releases kept their programs here, without the times of use by which JAX evicts them."""
+    shutil.rmtree(folder / "programs", ignore_errors=True)
+    for entry in folder.glob("*-cache"):
+        entry.unlink()
 
 
 def _drop_damaged_entries(folder: Path) -> None:

@@ -13,11 +13,22 @@ from jaxrec.errors import InputError
 T = TypeVar("T")
 # JAX adds its settings as attributes at run time.
 config: Any = jax.config
+_PROBE = np.zeros((), np.float32)
 
 
 def is_concrete(*trees: Any) -> bool:
     """Whether every leaf has a value that host code may read, and so may raise an error about."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staged() -> bool:
+    """Whether a `jit` or a loop is being traced, so that even work on constants is only recorded."""
+    return not is_concrete(jax.device_put(_PROBE))
+
+
+def is_plain(*trees: Any) -> bool:
+    """Whether this is an ordinary call on these values, in which the host may compute in JAX's place."""
+    return is_concrete(trees) and not is_staged()
 
 
 def untraced_arrays(tree: Any) -> Any:

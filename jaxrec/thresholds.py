@@ -24,7 +24,3 @@ DIRECT_UNKNOWNS = 1500
 # The orders of the largest semidefinite cone for which CVXPY prefers Clarabel, and that it takes at all.
 CLARABEL_CONE = 30
 LARGEST_CONE = 1000
-# Beyond this many edges, a comparison drops its compiled programs after each step.
-KEPT_PROGRAM_EDGES = 2_000_000
-# A program with no array larger than this is first compiled without optimization.
-UNOPTIMIZED_ENTRIES = 200_000

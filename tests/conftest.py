@@ -22,8 +22,12 @@ def pytest_make_parametrize_id(val, argname):
 
 @pytest.fixture(autouse=True)
 def release_compiled_programs():
-    """Many tests compile with `jax.jit` alone, and so never pass the place where jaxrec makes room."""
+    """jaxrec drops only its own programs, and the tests compile many more."""
     yield
-    from jaxrec.programs.room import make_room  # Only now: JAX reads the settings above on import.
+    import jax  # Only now: JAX reads the settings above on import.
 
-    make_room()
+    from jaxrec.programs import room
+
+    if room.share_in_use() > 0.4:
+        jax.clear_caches()
+        room.release_programs()

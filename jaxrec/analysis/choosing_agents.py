@@ -12,7 +12,7 @@ from jaxrec._remembering import LastResult
 from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
 from jaxrec.analysis.greedy_reach import Response, select_reach
 from jaxrec.errors import InputError
-from jaxrec.model.platform import Count, Platform
+from jaxrec.model.platform import Count
 from jaxrec.model.problem import Problem, check_problem
 
 
@@ -50,16 +50,16 @@ def choose_reach(problem: Problem, count: int | None = None) -> Reach:
     """
     check_problem(problem, ideal=False)
     if count is not None:
-        problem = problem.replace(platform=dataclasses.replace(problem.platform or Platform(), reach=count))
-    if problem.platform is None or not isinstance(problem.platform.reach, Count):
+        problem = problem.replace(platform=dataclasses.replace(problem.constraints, reach=count))
+    if not isinstance(problem.constraints.reach, Count):
         raise InputError("choose_reach needs a whole number of agents, as count or as the platform's reach.")
     return _reach(problem)
 
 
 def with_agents_chosen(problem: Problem) -> Problem:
-    if problem.platform is not None and isinstance(problem.platform.reach, Count):
+    if isinstance(problem.constraints.reach, Count):
         problem = _reach(problem).problem
-    if problem.platform is not None and isinstance(problem.platform.observed, Count):
+    if isinstance(problem.constraints.observed, Count):
         problem = _with_observed(problem)
     return problem
 

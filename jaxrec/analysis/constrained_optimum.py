@@ -15,7 +15,7 @@ from jaxrec.linalg.constrained import AbstractProgram, minimize_within
 from jaxrec.linalg.krylov import Operator
 from jaxrec.model.platform import nearest_allowed
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 
 # Opinions, recommendations, and the multipliers of the dynamics.
 Triple = Float[Array, "3 n m"]
@@ -92,7 +92,7 @@ class _SteadyProgram(AbstractProgram):
         return back
 
 
-@shared
+@compiled
 def optimum_from(problem: Problem, uncontrolled: Float[Array, "n m"], start: Triple | None) -> Optimum:
     """Unchecked. `start` is the `unknown` of a like problem."""
     program = _SteadyProgram(problem, uncontrolled)

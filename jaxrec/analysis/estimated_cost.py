@@ -9,7 +9,6 @@ Each step damps the modes whose rates are near p, and amplifies every unstable o
 """
 
 import math
-import warnings
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -20,8 +19,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrec._tracing import is_concrete
+from jaxrec._warnings import warn
 from jaxrec.analysis.disturbance import excitation_of
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import InputError
 from jaxrec.linalg.krylov import solve_sparse, spread_shift
 from jaxrec.linalg.loops import bounded_while
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
@@ -29,7 +29,7 @@ from jaxrec.model import arguments
 from jaxrec.model.controller import Controller, check_controller
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem, check_problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 
 PROBES = 16
 _MAX_STEP_DIGITS = 3
@@ -99,11 +99,11 @@ def estimate_cost(
             if jnp.isinf(estimate.value).any()
             else "The estimate of the cost did not converge: the loop is unstable, or barely damped."
         )
-        warnings.warn(f"{message} A certified design's bound holds without it.", JaxrecWarning, stacklevel=2)
+        warn(f"{message} A certified design's bound holds without it.")
     return estimate
 
 
-@shared
+@compiled
 def probe_cost(
     problem: Problem,
     gain: Matrix,

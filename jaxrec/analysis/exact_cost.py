@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete, untraced_arrays
+from jaxrec._tracing import is_concrete, is_staged, untraced_arrays
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.analysis.optimality.dense import checked_cost
 from jaxrec.analysis.optimality.loops import Parts
@@ -20,7 +20,7 @@ from jaxrec.model.controller import Controller, check_controller, closed_plant
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem, check_problem
-from jaxrec.programs.shared import is_plain_call, shared
+from jaxrec.programs.compiled import compiled
 
 # How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
 _DENSE_COPIES = 16
@@ -46,7 +46,7 @@ def exact_cost(
     check_controller(problem, controller)
     require_dense(problem, "The exact cost", "Use jaxrec.estimate_cost, or the design's bound.")
     plain = disturbance is None and is_concrete(problem, controller)
-    if plain and is_plain_call() and problem.states <= thresholds.UNCOMPILED_STATES:
+    if plain and not is_staged() and problem.states <= thresholds.UNCOMPILED_STATES:
         cost = sum(map(checked_cost, Parts(problem).loops(controller)))
         if np.isfinite(cost):
             return untraced_arrays(np.array(cost))
@@ -98,7 +98,7 @@ def gain_cost(
     return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)
 
 
-@shared
+@compiled
 def _gain_by_modes(
     problem: Problem, controller: Controller
 ) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
@@ -110,17 +110,17 @@ def _gain_by_modes(
     return tiles[own, own], sizes.at[own, own].set(0).max() / (1 + sizes.max())
 
 
-@shared
+@compiled
 def _modal_cost(problem: Problem, gains: Float[Array, "m n n"]) -> Array:
     return map_modes(gain_cost, problem, gains).sum()
 
 
-@shared
+@compiled
 def _exact_cost(problem: Problem, controller: Controller, excitation: Matrix | None) -> Array:
     return gain_cost(problem, closed_plant(problem, controller).dense_gain(), excitation)
 
 
-@shared
+@compiled
 def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Array:
     closed = closed_plant(problem, controller)
     plant, F, K = closed.plant, closed.dense(), closed.dense_gain()

@@ -6,34 +6,40 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
-from jaxrec._tracing import is_concrete, untraced_arrays
+from jaxrec._tracing import is_plain, untraced_arrays
 from jaxrec.analysis.optimality.dominance import BALANCING_STEPS, INERTIA, is_dominant
 from jaxrec.analysis.optimality.loops import Parts
 from jaxrec.linalg.batched import product
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.lyapunov import lyapunov
-from jaxrec.linalg.pattern import on_device
-from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
+from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, absolute
 from jaxrec.model.controller import Controller
+from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import is_plain_call, shared
+from jaxrec.programs.compiled import compiled
 
 _WEIGHT_ACCURACY = 1e-9
 
 
-def is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
-    """Whether A − B K can be shown to be Hurwitz: on large networks, by diagonal dominance or not at all."""
-    if is_plain_call() and is_concrete(problem, gain):
+def is_stable(problem: Problem, gain: Matrix, cross: TiledMatrix | None = None) -> Bool[Array, ""]:
+    """Whether A − B K can be shown to be Hurwitz: on large networks, by diagonal dominance or not at all.
+
+    Args:
+        cross: the controller's own R⁻¹N, if that may differ from the problem's.
+    """
+    if is_plain(problem, gain, cross):
         # The proof of optimality has the same tests, and needs neither compiling nor tiles.
-        loops = Parts(problem).loops(Controller(gain, np.zeros(problem.states), problem.reduced().cross))  # type: ignore[arg-type]
+        loops = Parts(problem).loops(
+            Controller(gain, np.zeros(problem.states), cross or problem.reduced().cross)
+        )  # type: ignore[arg-type]
         if (dominant := all(map(is_dominant, loops))) or problem.states > thresholds.EXACT_STATES:
             return untraced_arrays(np.array(dominant))
-    return _is_stable(problem, gain)
+    return _is_stable(problem, gain, cross)
 
 
-def closed_matrix(problem: Problem, gain: Matrix) -> Matrix:
+def closed_matrix(problem: Problem, gain: Matrix, cross: TiledMatrix | None = None) -> Matrix:
     """A − B K."""
-    plant = problem.reduced()
+    plant = ClosedPlant(problem.reduced(), gain, cross).applied
     A, push = plant.A, gain.scaled(plant.b)
     if isinstance(push, DenseMatrix):
         return DenseMatrix(A.dense() - push.values, problem.topics)
@@ -44,13 +50,13 @@ def closed_matrix(problem: Problem, gain: Matrix) -> Matrix:
 def row_growth(matrix: Matrix) -> Float[Array, "n m"]:
     """Each diagonal entry, plus the sizes of the others in its row. If all are negative, it is stable."""
     own = matrix.diagonal()
-    return jax.tree.map(jnp.abs, matrix) @ jnp.ones_like(own) - jnp.abs(own) + own
+    return absolute(matrix) @ jnp.ones_like(own) - jnp.abs(own) + own
 
 
-@shared
-def _is_stable(problem: Problem, gain: Matrix) -> Bool[Array, ""]:
-    problem, gain = jax.lax.stop_gradient((problem, gain))
-    F = closed_matrix(problem, gain)
+@compiled
+def _is_stable(problem: Problem, gain: Matrix, cross: TiledMatrix | None) -> Bool[Array, ""]:
+    problem, gain, cross = jax.lax.stop_gradient((problem, gain, cross))
+    F = closed_matrix(problem, gain, cross)
     if problem.states > thresholds.DENSE_STATES and isinstance(F, TiledMatrix):
         coupling = problem.dynamics.coupling
         dominant = _is_dominant_with_weights(F, coupling)
@@ -76,10 +82,10 @@ def _is_dominant_with_weights(F: TiledMatrix, coupling: Float[Array, "m m"]) -> 
     """
     identity, pattern = jnp.eye(len(coupling)), F.pattern
     basis = jnp.where(jnp.all(coupling == coupling.T), jnp.linalg.eigh(coupling)[1], identity)
-    own = product(basis.T, F.values[on_device(pattern.diagonal)], basis)
+    own = product(basis.T, F.values[pattern.diagonal], basis)
     growth = jnp.where(identity > 0, own, jnp.abs(own)).sum(2).max(1)
     sizes = jnp.abs(product(basis.T, F.values, basis)).sum(2).max(1)
-    N = TiledMatrix(pattern, sizes.at[on_device(pattern.diagonal)].set(growth)[:, None])
+    N = TiledMatrix(pattern, sizes.at[pattern.diagonal].set(growth)[:, None])
     v = solve_sparse(N.__matmul__, -jnp.ones((pattern.size, 1)), growth[:, None], tolerance=_WEIGHT_ACCURACY)
     return jnp.all(
         (v > 0) & (N @ v < 100 * jnp.finfo(v.dtype).eps * growth[:, None] * v) & (growth[:, None] < 0)
@@ -90,7 +96,7 @@ def _balanced_part(F: TiledMatrix) -> TiledMatrix:
     """Fᵀ D + D F, where D balances rows against columns. If it is stable then so is F."""
     pattern, damping = F.pattern, jnp.abs(F.diagonal()).mean(1, keepdims=True)
     squares = jnp.mean(F.values**2, 1).sum(1, keepdims=True)
-    ahead = TiledMatrix(pattern, squares.at[on_device(pattern.diagonal)].multiply(INERTIA))
+    ahead = TiledMatrix(pattern, squares.at[pattern.diagonal].multiply(INERTIA))
     behind = ahead.T
 
     def balance(D: Array, _: None) -> tuple[Array, None]:

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from jaxrec import thresholds
 from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
-from jaxrec.linalg.pattern import on_device
 from jaxrec.model.network import ties_of
 from jaxrec.model.plant import Plant
 
@@ -79,9 +78,9 @@ def _together(plant: Plant, rhs: Pair) -> Pair:
 
 def _hessian_diagonal(plant: Plant) -> Float[Array, "n m"]:
     network, effort = plant.dynamics.ties, plant.push_cost.diagonal()
-    from_followers = ties_of(network).values ** 2 * effort[on_device(network.edges.ends[0])]
+    from_followers = ties_of(network).values ** 2 * effort[network.edges.ends[0]]
     own = plant.Q.diagonal() + effort * plant.drift_diagonal() ** 2
-    return own + jax.ops.segment_sum(from_followers, on_device(network.edges.ends[1]), network.size)
+    return own + jax.ops.segment_sum(from_followers, network.edges.ends[1], network.size)
 
 
 def _adjoint(plant: Plant, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:

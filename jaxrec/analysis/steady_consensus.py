@@ -11,7 +11,6 @@ are made conjugate. That converges for every cover and all weights, in about the
 """
 
 import dataclasses
-import warnings
 from numbers import Integral, Real
 from typing import Any
 
@@ -23,12 +22,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrec import _devices
 from jaxrec._tracing import is_concrete, refusing_derivatives
+from jaxrec._warnings import warn
 from jaxrec.analysis.steady_pieces import Pieces, cluster_pieces, row_pieces
 from jaxrec.analysis.steady_state import steady_state
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import InputError
 from jaxrec.linalg.krylov import conjugate_gradients
-from jaxrec.linalg.pattern import take
 from jaxrec.model.problem import Problem, check_problem
+from jaxrec.programs.pattern import take
 from jaxrec.structure.steady_cover import pairs_are_few, steady_cover, steady_weights
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import Weights
@@ -105,11 +105,9 @@ def consensus_steady_state(
         weights = steady_weights(cover, gamma, rho)
     result = _solve(problem, cover, weights, jnp.asarray(tolerance), int(max_steps))
     if is_concrete(result) and not result.converged:
-        warnings.warn(
+        warn(
             f"The steady state has not converged after {result.steps} steps. "
-            "Allow more steps or a looser tolerance; with large weights, use normalize = 'rows'.",
-            JaxrecWarning,
-            stacklevel=2,
+            "Allow more steps or a looser tolerance; with large weights, use normalize = 'rows'."
         )
     return result
 

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxrec._memory import require_memory
 from jaxrec.linalg.batched import diagonal, diagonal_matrix, inverse
-from jaxrec.linalg.pattern import on_device, take
 from jaxrec.linalg.sparse import TiledMatrix, cut_tiles
 from jaxrec.model.problem import Problem
+from jaxrec.programs.pattern import on_device, take
 from jaxrec.structure.layout import layout_of
 from jaxrec.structure.steady_cover import row_supports
 from jaxrec.structure.structure import Structure
@@ -131,8 +131,9 @@ def _row_batches(problem: Problem) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _submatrices(matrix: TiledMatrix, rows: np.ndarray, cols: np.ndarray) -> Array:
-    places = matrix.pattern.locate(rows[:, :, None], cols[:, None, :])
-    return _joined(take(matrix.tiles, on_device(places)))
+    return _joined(
+        take(matrix.tiles, matrix.pattern.find(on_device(rows[:, :, None]), on_device(cols[:, None, :])))
+    )
 
 
 def _subvectors(vector: Float[Array, "n m"], agents: np.ndarray) -> Vectors:

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
 from jaxrec._remembering import LastResult
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, is_plain
 from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.analysis.constrained_optimum import constrained_optimum
 from jaxrec.analysis.stationarity import solve_stationarity
@@ -16,7 +16,7 @@ from jaxrec.model.controller import Controller, closed_plant, controller_for
 from jaxrec.model.dynamics import Dynamics, equilibrium_of
 from jaxrec.model.plant import ClosedPlant, Plant
 from jaxrec.model.problem import Problem, plant_of
-from jaxrec.programs.shared import is_plain_call, shared
+from jaxrec.programs.compiled import compiled
 
 
 def steady_state(problem: Problem) -> Float[Array, "n m"]:
@@ -37,7 +37,7 @@ def steady_state(problem: Problem) -> Float[Array, "n m"]:
 
 @LastResult
 def _steady_state(problem: Problem) -> Float[Array, "n m"]:
-    if problem.states > thresholds.DENSE_STATES or not is_plain_call():
+    if problem.states > thresholds.DENSE_STATES or not is_plain(problem):
         return _optimum(problem, problem.dynamics.equilibrium())
     # One program is compiled and called sooner than three.
     plant, uncontrolled, optimum = _with_its_parts(problem)
@@ -46,19 +46,19 @@ def _steady_state(problem: Problem) -> Float[Array, "n m"]:
     return optimum
 
 
-@shared
+@compiled
 def _with_its_parts(problem: Problem) -> tuple[Plant, Array, Array]:
     uncontrolled = problem.dynamics.equilibrium()
     return problem.reduced(), uncontrolled, _optimum(problem, uncontrolled)
 
 
-@shared
+@compiled
 def _optimum(problem: Problem, uncontrolled: Float[Array, "n m"]) -> Float[Array, "n m"]:
     plant = problem.reduced()
     return solve_stationarity(plant, jnp.stack([plant.deviation * uncontrolled, -plant.d]))[0]
 
 
-@shared
+@compiled
 def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n m"]) -> Controller:
     """The controller with this gain whose equilibrium is `target`: B k = d + (A − B K) z."""
     plant = problem.reduced()
@@ -66,7 +66,7 @@ def settling_controller(problem: Problem, gain: Matrix, target: Float[Array, "n 
     return controller_for(problem, gain, offset.ravel())
 
 
-@shared
+@compiled
 def keeping_recommendations(dynamics: Dynamics, opinions: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """Those under which these opinions stay as they are."""
     return opinions - (dynamics.drift(opinions) + dynamics.forcing) / dynamics.responsiveness
@@ -81,7 +81,7 @@ def closed_loop_equilibrium(problem: Problem, controller: Controller) -> Float[A
     return _equilibrium(problem, controller)
 
 
-@shared
+@compiled
 def _equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"]:
     closed, rhs = _system(problem, controller)
     if problem.states <= thresholds.DENSE_STATES:
@@ -89,7 +89,7 @@ def _equilibrium(problem: Problem, controller: Controller) -> Float[Array, "n m"
     return solve_sparse(lambda z: closed @ z, rhs, closed.diagonal())
 
 
-@shared
+@compiled
 def _settles_at(problem: Problem, controller: Controller, opinions: Array) -> Bool[Array, ""]:
     closed, rhs = _system(problem, controller)
     residual, size = (jnp.linalg.norm(part / closed.diagonal()) for part in (closed @ opinions - rhs, rhs))

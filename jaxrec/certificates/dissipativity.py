@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate, Submatrices
 from jaxrec.linalg.batched import inverse
-from jaxrec.linalg.pattern import Pattern
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Layout
 
 
@@ -17,4 +17,4 @@ class DissipativityCertificate(AbstractLyapunovCertificate):
         return part.X @ part.Q @ part.X + Y.mT @ part.R @ Y, bound
 
     def widest_gain(self, layout: Layout) -> Pattern:
-        return layout.structure.blocks.subsets.pattern
+        return layout.blocks

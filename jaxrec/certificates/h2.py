@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate, Submatrices
-from jaxrec.linalg.pattern import Pattern
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Layout
 
 

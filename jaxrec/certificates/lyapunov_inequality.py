@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
+from jaxrec._tracing import with_fields
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.analysis.exact_cost import require_dense
 from jaxrec.certificates.base import AbstractCertificate, Files, Stored
 from jaxrec.certificates.transfers import batch_transfers, flatten_transfers
 from jaxrec.linalg.batched import is_positive_definite
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.weights import Weights, weight_arrays, weights_from_arrays
 
@@ -64,9 +65,12 @@ class AbstractLyapunovCertificate(AbstractCertificate):
         """Where K may be non-zero for the supply's submatrices to follow from the others'."""
 
     def check(self, problem: Problem, controller: Controller) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-        return self.check_gain(problem, controller.feedback)
+        padded = self
+        if self.layout is not None and self.weights is not None:
+            padded = with_fields(self, weights=self.weights.resized(self.layout.sizes))
+        return padded.check_gain(problem, controller.feedback)
 
-    @shared
+    @compiled
     def check_gain(self, problem: Problem, gain: Matrix, margin: float = MARGIN) -> tuple[Array, Array]:
         if self.layout is None or problem.states <= thresholds.DENSE_STATES:
             return self.check_whole(problem, gain, margin)
@@ -83,7 +87,7 @@ class AbstractLyapunovCertificate(AbstractCertificate):
         assert layout is not None
         shares = layout.shares(m)
         # Submatrices multiply like the whole only if X is block diagonal, and all lies within the clusters.
-        holds = _lies_on(self.X, layout.structure.blocks.subsets.pattern)
+        holds = _lies_on(self.X, layout.blocks)
         holds &= _lies_on(matrices[-1], layout.pattern) & _lies_on(gain, self.widest_gain(layout))
         parts = list(map(Submatrices, *map(layout.split, matrices), shares, layout.index.padding(m)))
         inequalities, sizes, bounds = zip(*map(self._evaluate, parts), strict=True)

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from jaxrec.studies.comparison import Comparison
     from jaxrec.studies.scenario import Scenario
 
-EXIT_STATUS = "Exit status: 0 if every design converged, 1 if one did not, 2 for bad input."
+EXIT_STATUS = (
+    "Exit status: 0 if every design converged, 1 if one did not or none could be simulated, 2 for bad input."
+)
 
 
 def carry_out(
@@ -35,7 +37,9 @@ def carry_out(
         _require_a_design(comparison)
         if saves:
             _save_and_print(comparison, options, reporter)
-    return 0 if all(outcome.converged for outcome in comparison.outcomes.values()) else 1
+    outcomes = comparison.outcomes.values()
+    simulated = any(outcome.trajectory is not None for outcome in outcomes)
+    return 0 if simulated and all(outcome.converged for outcome in outcomes) else 1
 
 
 def _save_and_print(comparison: "Comparison", options: argparse.Namespace, reporter: "Reporter") -> None:

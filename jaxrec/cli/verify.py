@@ -24,9 +24,14 @@ def execute(options: argparse.Namespace) -> int:
     with Reporter() as reporter:
         reporter.step(f"Checking {options.folder}")
         verification = interruptibly(verify, options.folder)
-    checks = verification.checks
-    print(verification, f"\n{sum(check.holds for check in checks)} of {len(checks)} checks hold.", sep="\n")
+    checks = [check for check in verification.checks if check.checked]
+    others = f" {len(verification.unchecked)} more could not be made." * bool(verification.unchecked)
+    print(
+        verification,
+        f"\n{sum(check.holds for check in checks)} of {len(checks)} checks hold.{others}",
+        sep="\n",
+    )
     for method in dict.fromkeys(check.subject for check in checks if check.name == "offset"):
         if not any(check.subject == method and check.name in ("certificate", "stable") for check in checks):
-            print(f"{method} has no certificate or proof, so its stability and cost were not checked.")
+            print(f"{method} has no certificate or proof, so its stability was not checked.")
     return 0 if verification else 1

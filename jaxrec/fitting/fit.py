@@ -1,7 +1,6 @@
 """The one entry point to fitting: observations in, and a problem with all that is known of it out."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Real
@@ -14,7 +13,8 @@ import scipy.stats
 
 from jaxrec._progress import progress_bar
 from jaxrec._tracing import with_fields
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec._warnings import collected, warn
+from jaxrec.errors import InputError
 from jaxrec.fitting.estimation import ROUGH, Starts, estimate, with_likeliest_starts
 from jaxrec.fitting.findings import assumptions, by_group, findings_of
 from jaxrec.fitting.series import Series, series_of
@@ -138,9 +138,7 @@ def fit(
     with progress_bar("Fitting", progress, "{} of {} fits are done".format) as report:
         found = fit_source(network, source, groups, beliefs, responsiveness, validation, seed, report)
     if not found.converged:
-        warnings.warn(
-            "The fit stopped short of its tolerance, so better parameters may exist.", JaxrecWarning, 2
-        )
+        warn("The fit stopped short of its tolerance, so better parameters may exist.")
     return found
 
 
@@ -238,7 +236,7 @@ def _problem(
         for name in RATES
     }
     # A coupling without the eigenvalue 1 is no fault here.
-    with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+    with collected():
         problem = Problem(
             network,
             coupling=parameters["coupling"],

@@ -5,7 +5,6 @@ explain, by conjugate gradients. What is left gives the step, and in the end the
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +16,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrec.fitting.predictor import Parameters, Prediction, Predictor
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.krylov import conjugate_gradients
-from jaxrec.programs.compiling import Level
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 
 _MOST_STEPS, _INNER_STEPS, _INNER_ACCURACY = 30, 50, 3e-3
 # The starts are settled once they could lower the squared error by only this share.
@@ -134,7 +132,7 @@ class _GaussNewton(optx.AbstractGaussNewton):
         return state.descent_state.negligible, state.result
 
 
-@partial(shared, level=Level.FULL)
+@compiled
 def least_squares(
     predictor: Predictor,
     moving: Float[Array, "fitted p"],

@@ -1,13 +1,13 @@
 """How well the parameters are known: their covariance, and from it the model's own numbers with intervals."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.stats
 
-from jaxrec.errors import AssumptionError, JaxrecWarning
+from jaxrec._warnings import collected
+from jaxrec.errors import AssumptionError
 from jaxrec.fitting.estimation import Estimate
 from jaxrec.fitting.series import Series
 from jaxrec.model.assumptions import check_coupling
@@ -22,7 +22,7 @@ def admissible(coupling: np.ndarray) -> np.ndarray:
     identity = np.eye(len(coupling))
     shifted = coupling - (np.linalg.eigvals(coupling).real.max() - 1) * identity
     try:
-        with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+        with collected():
             check_coupling(shifted)
     except AssumptionError:
         # Rows whose sizes sum to 1 always pass.

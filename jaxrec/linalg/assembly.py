@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.programs.padding import padded_size, resized
+from jaxrec.programs.pattern import Pattern
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _RUN = 4

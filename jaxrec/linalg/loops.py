@@ -11,16 +11,20 @@ State = TypeVar("State")
 
 
 def bounded_while(
-    unfinished: Callable[[State], Bool[Array, ""]], step: Callable[[State], State], state: State, digits: int
+    unfinished: Callable[[State], Bool[Array, ""]],
+    step: Callable[[State], State],
+    state: State,
+    levels: int,
+    base: int = 10,
 ) -> State:
-    """At most 10 ** digits steps, as nested scans of ten that are skipped once all is finished.
+    """At most base ** levels steps, as nested scans that are skipped once all is finished.
 
-    A gradient stores ten states for each digit, and computes the others again.
+    A gradient stores `base` states for each level, and computes the others again.
     """
 
     def advance(old: State) -> State:
-        if digits > 1:
-            return bounded_while(unfinished, step, old, digits - 1)
+        if levels > 1:
+            return bounded_while(unfinished, step, old, levels - 1, base)
         wanted = unfinished(old)
         return jax.tree.map(lambda after, before: jnp.where(wanted, after, before), step(old), old)
 
@@ -28,7 +32,7 @@ def bounded_while(
     def unless_finished(old: State, _: None) -> tuple[State, None]:
         return jax.lax.cond(_in_any_member(unfinished(old)), advance, lambda same: same, old), None
 
-    return jax.lax.scan(unless_finished, state, length=10)[0]
+    return jax.lax.scan(unless_finished, state, length=base)[0]
 
 
 @jax.custom_batching.custom_vmap

@@ -17,10 +17,10 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxrec.linalg.batched import product
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import join_tiles
 from jaxrec.linalg.triangles import Wedges
 from jaxrec.programs.padding import padded_size, resized
+from jaxrec.programs.pattern import Pattern
 
 _WIDTHS = (8, 32, 128)
 # A dense product does about this many multiplications in the time that one number is fetched.

@@ -19,7 +19,7 @@ from jaxrec._tracing import is_concrete
 from jaxrec.linalg.batched import diagonal, diagonal_matrix, sym
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.masked import CellGraph, Tiles
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 
 Part = Float[Array, "tiles batch d d"]
 
@@ -128,7 +128,7 @@ def solve_projected(equation: ProjectedRiccati, tolerance: float, stabilizing: S
     return found if is_concrete(equation, found) else found._replace(P=_with_derivatives(equation, found.P))
 
 
-@shared
+@compiled
 def _sweep(equation: ProjectedRiccati, tolerance: Any, stabilizing: Symmetric | None) -> Iterate:
     def unfinished(state: tuple[Iterate, Array, Array]) -> Array:
         (_, error, steps), _, allowed = state
@@ -152,7 +152,7 @@ def _sweep(equation: ProjectedRiccati, tolerance: Any, stabilizing: Symmetric | 
     return Iterate(_either(helped, P, start), jnp.where(helped, error, jnp.inf), steps)
 
 
-@shared
+@compiled
 def _newton(equation: ProjectedRiccati, tolerance: Any, start: Iterate) -> Iterate:
     def step(state: tuple[Iterate, Array]) -> tuple[Iterate, Array]:
         (P, _, steps), _ = state

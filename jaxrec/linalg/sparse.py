@@ -3,8 +3,6 @@
 Vectors have the shape (n, m). In a matrix, each node's states stand together.
 """
 
-from functools import partial
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,14 +13,11 @@ from jaxtyping import Array, Float
 from jaxrec._memory import require_memory
 from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.batched import product
-from jaxrec.linalg.pattern import Pattern, on_device, take
-from jaxrec.programs.frozen import planned
 from jaxrec.programs.padding import resized
+from jaxrec.programs.pattern import TABULATED_NODES, Pattern, take
 
 # The entries of a diagonal matrix, or one number for all.
 Factors = Float[Array, "n m"] | float
-# Up to here, looking up every tile of a dense matrix is quicker than putting each in its place.
-_LOOKED_UP_NODES = 128
 
 
 class TiledMatrix(eqx.Module):
@@ -31,7 +26,7 @@ class TiledMatrix(eqx.Module):
     Tiles of zeros follow, up to the pattern's `capacity`.
     """
 
-    pattern: Pattern = eqx.field(static=True)
+    pattern: Pattern
     values: Float[Array, "entries m m"] | Float[Array, "entries m"]
 
     @property
@@ -47,40 +42,43 @@ class TiledMatrix(eqx.Module):
 
     @property
     def T(self) -> "TiledMatrix":
-        pattern, order = _transposed(self.pattern)
-        values = self.values[on_device(order)]
+        pattern, order = self.pattern.mirrored()
+        values = self.values[order]
         return TiledMatrix(pattern, values.mT if values.ndim == 3 else values)
 
     def __matmul__(self, vector: Float[Array, "n m"]) -> Float[Array, "n m"]:
         alone = self.pattern.is_identity
-        sources = vector if alone else vector[on_device(self.pattern.ends[1])]
+        sources = vector if alone else vector[self.pattern.ends[1]]
         if self.values.ndim == 3:
             products = product(self.values, sources[:, :, None])[:, :, 0]
         else:
             products = self.values * sources
         if alone:
             return products
-        rows = on_device(self.pattern.ends[0])
+        rows = self.pattern.ends[0]
         return jax.ops.segment_sum(products, rows, self.pattern.size, indices_are_sorted=True)
 
     def diagonal(self) -> Float[Array, "n m"]:
         own = self.values
         if not self.pattern.is_identity:
-            own = take(own, on_device(self.pattern.diagonal))
+            own = take(own, self.pattern.diagonal)
         return jnp.diagonal(own, axis1=1, axis2=2) if own.ndim == 3 else own
 
     def on(self, pattern: Pattern) -> "TiledMatrix":
         """The same entries on another pattern: zero where they are new, dropped where it has none."""
-        if pattern == self.pattern:
+        if pattern.is_known_to_be(self.pattern):
             return self
-        return TiledMatrix(pattern, take(self.values, on_device(_positions(self.pattern, pattern))))
+        return TiledMatrix(pattern, take(self.values, self.pattern.positions_of(pattern)))
+
+    def with_values(self, values: Array) -> "TiledMatrix":
+        return TiledMatrix(self.pattern, values)
 
     def scaled(self, rows: Factors, cols: Factors = 1.0) -> "TiledMatrix":
         """diag(rows) · this · diag(cols)."""
         values = self.values
         for factors, side in ((rows, 0), (cols, 1)):
             if jnp.ndim(factors):
-                factors = jnp.asarray(factors)[on_device(self.pattern.ends[side])]
+                factors = jnp.asarray(factors)[self.pattern.ends[side]]
                 factors = jnp.expand_dims(factors, 2 - side) if values.ndim == 3 else factors
             values = values if isinstance(factors, float) and factors == 1 else values * factors
         return TiledMatrix(self.pattern, values)
@@ -90,10 +88,10 @@ class TiledMatrix(eqx.Module):
         require_memory(8 * (n * m) ** 2, f"A dense matrix of size {n * m:,}", "Use its sparse form.")
         if self.pattern.is_identity:
             return join_tiles(jnp.where(jnp.eye(n, dtype=bool)[:, :, None, None], self.tiles, 0))
-        if n <= _LOOKED_UP_NODES:
-            return join_tiles(take(self.tiles, on_device(_all_positions(self.pattern))))
+        if n <= TABULATED_NODES:
+            return join_tiles(take(self.tiles, self.pattern.table()))
         grid = jnp.zeros((n, n, m, m), self.values.dtype)
-        return join_tiles(grid.at[tuple(map(on_device, self.pattern.ends))].add(self.tiles))
+        return join_tiles(grid.at[self.pattern.ends].add(self.tiles))
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         tiles, size = host_tiles(self.entries), self.pattern.size * self.values.shape[1]
@@ -118,7 +116,7 @@ class TiledMatrix(eqx.Module):
 
     @classmethod
     def ones(cls, pattern: Pattern, states: int) -> "TiledMatrix":
-        return cls(pattern, on_device(pattern.filled)[:, None, None] * jnp.ones((states, states)))
+        return cls(pattern, pattern.filled[:, None, None] * jnp.ones((states, states)))
 
 
 class DenseMatrix(eqx.Module):
@@ -134,11 +132,14 @@ class DenseMatrix(eqx.Module):
         return jnp.diagonal(self.values).reshape(-1, self.states)
 
     def on(self, pattern: Pattern) -> TiledMatrix:
-        tiles = cut_tiles(self.values, self.states)[tuple(map(on_device, pattern.ends))]
-        return TiledMatrix(pattern, jnp.where(on_device(pattern.filled)[:, None, None], tiles, 0))
+        tiles = cut_tiles(self.values, self.states)[pattern.ends]
+        return TiledMatrix(pattern, jnp.where(pattern.filled[:, None, None], tiles, 0))
 
     def scaled(self, rows: Factors, cols: Factors = 1.0) -> "DenseMatrix":
         return DenseMatrix(jnp.ravel(rows)[:, None] * self.values * jnp.ravel(cols), self.states)
+
+    def with_values(self, values: Array) -> "DenseMatrix":
+        return DenseMatrix(values, self.states)
 
     def dense(self) -> Float[Array, "nm nm"]:
         return self.values
@@ -148,6 +149,10 @@ class DenseMatrix(eqx.Module):
 
 
 Matrix = TiledMatrix | DenseMatrix
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    return matrix.with_values(jnp.abs(matrix.values))
 
 
 def join_tiles(grid: Float[Array, "*batch n n m m"]) -> Float[Array, "*batch nm nm"]:
@@ -165,22 +170,3 @@ def host_tiles(entries: np.ndarray) -> np.ndarray:
     return (
         entries if entries.ndim == 3 else entries[:, :, None] * np.eye(entries.shape[1], dtype=entries.dtype)
     )
-
-
-@partial(planned, kept=32)
-def _positions(source: Pattern, target: Pattern) -> np.ndarray:
-    return resized(source.locate(target.rows, target.cols), target.capacity, len(source))
-
-
-@planned
-def _all_positions(pattern: Pattern) -> np.ndarray:
-    positions = np.full((pattern.size, pattern.size), len(pattern), np.int32)
-    positions[pattern.rows, pattern.cols] = np.arange(len(pattern))
-    return positions
-
-
-@planned
-def _transposed(pattern: Pattern) -> tuple[Pattern, np.ndarray]:
-    order = np.argsort(pattern.cols, kind="stable")
-    transposed = Pattern(pattern.size, pattern.cols[order], pattern.rows[order])
-    return transposed, resized(order, pattern.capacity, len(pattern))

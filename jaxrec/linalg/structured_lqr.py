@@ -1,6 +1,5 @@
 """The locally best state feedback with a given pattern of zeros."""
 
-import warnings
 from typing import NoReturn
 
 import equinox as eqx
@@ -11,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped
 
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
-from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
+from jaxrec._warnings import warn
+from jaxrec.errors import ConvergenceError, InputError
 from jaxrec.linalg import _doubling as doubling
 from jaxrec.linalg._doubling import Scalar, symmetric_part
 from jaxrec.linalg._gain_descent import DensePlant, Descent, Gain, Mask, descend, hessian_diagonal
@@ -100,11 +100,9 @@ def structured_lqr(
     if is_concrete(result.converged) and not result.converged:
         if is_concrete(floor, plant.Q) and np.isnan(floor):
             blame_indefinite(np.asarray(plant.Q))
-        warnings.warn(
+        warn(
             f"structured_lqr stopped short of its tolerance after {result.steps} steps. The gain is stable, "
-            "but a better one may be near. Raise max_steps, or loosen the tolerance.",
-            JaxrecWarning,
-            stacklevel=2,
+            "but a better one may be near. Raise max_steps, or loosen the tolerance."
         )
     return StructuredLQR(*result)
 

@@ -14,10 +14,10 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxrec.linalg.pattern import Pattern, take
 from jaxrec.linalg.sparse import cut_tiles, join_tiles
-from jaxrec.programs.frozen import Frozen, planned
+from jaxrec.programs.frozen import Frozen, memoized
 from jaxrec.programs.padding import padded_size, resized
+from jaxrec.programs.pattern import Pattern, take
 
 # A batch accepts smaller subsets while padding at most doubles its work, or adds next to none.
 _PADDING_FACTOR = 2.0
@@ -73,7 +73,7 @@ class Subsets(Frozen):
         return _index(self)
 
 
-@planned
+@memoized
 def _index(subsets: Subsets) -> "SubsetIndex":
     count, capacity = len(subsets.pattern), subsets.pattern.capacity
     pairs = tuple(np.where(pairs < count, pairs, np.int32(capacity)) for pairs in subsets.pairs)

@@ -1,6 +1,5 @@
 """The paper's assumptions: checked on the host, where a failure can name its culprit, and on the device."""
 
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -9,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxrec._tracing import is_concrete, with_namespace
-from jaxrec.errors import AssumptionError, JaxrecWarning
+from jaxrec._warnings import warn
+from jaxrec.errors import AssumptionError
 from jaxrec.linalg.lyapunov import lyapunov
 from jaxrec.model.cost import ENTRYWISE_TERMS, Cost
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.partition import Partition
-from jaxrec.programs.padding import held
 
 # Rounding splits a defective eigenvalue by about the square root of the precision.
 _EIGENVALUE_TOLERANCE = 1e-6
@@ -23,7 +22,7 @@ _EIGENVALUE_TOLERANCE = 1e-6
 def check_assumptions(dynamics: Dynamics, cost: Cost, initial: Array, groups: Partition) -> None:
     """Raises `AssumptionError` at the first assumption that fails."""
     agents = dynamics.network.agents
-    dynamics.network.check_weights(dynamics.network.weights)
+    dynamics.network.check_weights(dynamics.network.padded_weights)
     check_coupling(np.asarray(dynamics.coupling, float))
     _check_range(dynamics.beliefs, "beliefs", "finite", np.isfinite, agents)
     _check_range(initial, "initial", "finite", np.isfinite, agents)
@@ -45,7 +44,7 @@ def is_well_posed(dynamics: Dynamics, cost: Cost) -> Bool[Array, ""]:
     """Whether the signs are right and the uncontrolled dynamics stable, for values that may be traced."""
     coupling, anchoring = dynamics.coupling, dynamics.anchoring
     positive = jax.tree.leaves([anchoring, cost.effort, cost.mismatch, dynamics.given_responsiveness])
-    not_negative = jax.tree.leaves([held(dynamics.network.weights), dynamics.given_influence, cost])
+    not_negative = jax.tree.leaves([dynamics.network.padded_weights, dynamics.given_influence, cost])
     xp, (positive, not_negative) = with_namespace((positive, not_negative))
     if is_concrete(coupling):
         C = np.asarray(coupling)
@@ -100,11 +99,10 @@ def check_coupling(C: np.ndarray) -> None:
             "bound. Non-negative rows that sum to 1 avoid this."
         )
     if not at_one.any():
-        warnings.warn(
+        warn(
             f"The paper assumes that the coupling C has the eigenvalue 1; here the largest real part is "
             f"{eigenvalues.real.max():.6g}. Designs remain valid, but opinions fade towards 0 on their own.",
-            JaxrecWarning,
-            stacklevel=5,
+            5,
         )
 
 

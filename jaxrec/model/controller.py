@@ -10,7 +10,6 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, host_tiles
 from jaxrec.model import arguments
 from jaxrec.model.labelled import Topics, labelled_like
@@ -18,6 +17,8 @@ from jaxrec.model.partition import Roster
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.policy import AbstractPolicy
 from jaxrec.model.problem import Problem
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.pattern import Pattern
 
 
 class Controller(eqx.Module):
@@ -36,7 +37,7 @@ class Controller(eqx.Module):
     feedback: Matrix
     offset: Float[Array, " nm"]
     cross: TiledMatrix
-    roster: Roster | None = eqx.field(static=True, default=None, compare=False, repr=False)
+    roster: Roster | None = eqx.field(default=None, compare=False, repr=False)
     topic_names: Topics = eqx.field(static=True, default=(), compare=False, repr=False)
 
     def __hash__(self) -> int:
@@ -125,7 +126,10 @@ class Controller(eqx.Module):
 
 
 def controller_for(problem: Problem, gain: Matrix, offset: Array) -> Controller:
-    return Controller(gain, offset, problem.reduced().cross, problem.network.roster.bare, problem.topic_names)
+    return Controller(gain, offset, problem.reduced().cross, problem.network.roster, problem.topic_names)
+
+
+recommendations_of = compiled(Controller.__call__)
 
 
 def _tiles_on(matrix: TiledMatrix, pattern: Pattern) -> Any:
@@ -184,7 +188,7 @@ def check_controller(problem: Problem, controller: Controller) -> None:
     if isinstance(controller, AbstractPolicy):
         raise InputError(
             "This is for the ideal, linear loop, and that policy has limits or a state of its own. Use "
-            "jaxrec.stability, simulate or compare."
+            "jaxrec.stability, long_run_cost, simulate or compare."
         )
     if not isinstance(controller, Controller):
         raise InputError(
@@ -200,8 +204,8 @@ def check_same_agents(problem: Problem, controller: Controller) -> None:
             f"The controller is for {shape[0]} agents and {shape[1]} topics, but the problem has "
             f"{problem.network.size} and {problem.topics}. Design one for this problem."
         )
-    if controller.roster is not None and controller.roster != problem.network.roster.bare:
-        _check_order("agent", controller.roster.ids, problem.agents)
+    if controller.roster not in (None, problem.network.roster) and controller.agents != problem.agents:
+        _check_order("agent", controller.agents or (), problem.agents)
     _check_order("topic", controller.topic_names, problem.topic_names)
 
 

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._remembering import LastResult
-from jaxrec._tracing import is_concrete, untraced_arrays, with_fields, with_namespace
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
-from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import DenseMatrix, Factors, TiledMatrix
-from jaxrec.model.network import Network, ties_of
-from jaxrec.programs.padding import held, held_like
-from jaxrec.programs.shared import shared
+from jaxrec.model.network import Network
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.padding import resized
+from jaxrec.programs.pattern import Pattern, take
 
 # The parameters that are one number, or one for each agent.
 RATES = ("influence", "anchoring", "responsiveness")
@@ -86,14 +86,9 @@ class Dynamics(eqx.Module):
         if self.given_influence is None:
             return network
         if is_concrete(self.given_influence, network):
-            weights = untraced_arrays(
-                np.asarray(network.weights) * np.asarray(self.given_influence)[network.edges.rows]
-            )
-        else:
-            own = held(network.weights)
-            factors = self.given_influence[on_device(network.edges.ends[0])][: len(own)]
-            weights = held_like(own * factors, network.weights)
-        return with_fields(network, weights=weights)
+            factors = resized(np.asarray(self.given_influence)[network.edges.rows], network.edges.capacity)
+            return network.with_weights(np.asarray(network.padded_weights) * factors)
+        return network.with_weights(network.padded_weights * self.given_influence[network.edges.ends[0]])
 
     def overrides(self, *methods: str) -> bool:
         """Whether a subclass has its own version of any of these.
@@ -135,16 +130,20 @@ class Dynamics(eqx.Module):
     def drift_matrix(self, pattern: Pattern | None = None) -> TiledMatrix:
         """A_uz, on a pattern that holds the diagonal and every edge; by default just those."""
         network, identity = self.ties, jnp.eye(len(self.coupling))
-        pattern = network.edges | Pattern.identity(network.size) if pattern is None else pattern
+        support, edge = network.edges.with_diagonal()
         if self.overrides("drift"):
             size = self.beliefs.size
             require_memory(24 * size**2, "The matrix of your own drift", "Override drift_matrix too.")
             jacobian = jax.jacfwd(self.drift)(jnp.zeros_like(self.beliefs))
-            return DenseMatrix(jacobian.reshape(size, size), len(identity)).on(pattern)
-        ties = ties_of(network).on(pattern).values[:, :, None] * identity
+            return DenseMatrix(jacobian.reshape(size, size), len(identity)).on(
+                support if pattern is None else pattern
+            )
+        ties = take(network.padded_weights, edge)[:, None, None] * identity
         own = self.coupling - (1 + self.anchoring + network.degrees())[:, None, None] * identity
-        on_diagonal, rows = on_device(pattern.on_diagonal), on_device(pattern.ends[0])
-        return TiledMatrix(pattern, jnp.where(on_diagonal[:, None, None], own[rows], ties))
+        matrix = TiledMatrix(
+            support, jnp.where(support.on_diagonal[:, None, None], own[support.ends[0]], ties)
+        )
+        return matrix if pattern is None else matrix.on(pattern)
 
     def equilibrium(self) -> Float[Array, "n m"]:
         """z_eq, where opinions settle with no intervention."""
@@ -152,7 +151,7 @@ class Dynamics(eqx.Module):
 
 
 @LastResult
-@shared
+@compiled
 def equilibrium_of(dynamics: Dynamics) -> Float[Array, "n m"]:
     if dynamics.beliefs.size > thresholds.DENSE_STATES:
         return solve_sparse(dynamics.drift, -dynamics.forcing, dynamics.drift_diagonal())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_concrete, with_fields
 from jaxrec.model.cost import ENTRYWISE_TERMS
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.problem import Problem
@@ -37,11 +37,8 @@ def map_modes(function: Callable[..., T], problem: Problem, *per_mode: Any) -> T
     def one_mode(arguments: tuple) -> T:
         eigenvalue, vector, rest = arguments
         beliefs, initial = problem.dynamics.beliefs @ vector, problem.initial @ vector
-        mode = eqx.tree_at(
-            lambda p: (p.dynamics.coupling, p.dynamics.beliefs, p.initial, p.cost),
-            problem,
-            (eigenvalue.reshape(1, 1), beliefs[:, None], initial[:, None], cost),
-        )
+        dynamics = with_fields(problem.dynamics, coupling=eigenvalue.reshape(1, 1), beliefs=beliefs[:, None])
+        mode = with_fields(problem, dynamics=dynamics, initial=initial[:, None], cost=cost)
         return function(mode, *rest)
 
     # One after another: that saves memory and half the tracing, and vmap is no faster.

@@ -11,16 +11,16 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float
 
-from jaxrec._tracing import is_concrete, untraced_arrays
+from jaxrec._tracing import is_concrete, untraced_arrays, with_fields, with_namespace
 from jaxrec.errors import AssumptionError, InputError
-from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.labelled import attribute_columns
 from jaxrec.model.partition import Roster
 from jaxrec.parsing.objects.convert import converted
 from jaxrec.parsing.objects.record import Options
 from jaxrec.programs.frozen import Frozen
-from jaxrec.programs.padding import resized
+from jaxrec.programs.padding import resized, resized_on_device
+from jaxrec.programs.pattern import Pattern
 
 
 class Convention(Frozen):
@@ -53,15 +53,15 @@ class Network(eqx.Module):
         columns: the two columns of a table that hold the ends, by name or by number from 1.
 
     Attributes:
-        weights: one for each directed edge, in the order of `edges.rows` (follower) and `edges.cols`.
+        padded_weights: `weights`, and then zeros up to one of a few lengths that similar graphs share.
 
     Example:
         network = jaxrec.Network(nx.karate_club_graph(), normalize="rows")
     """
 
-    weights: Float[Array, " edges"]
-    edges: Pattern = eqx.field(static=True)
-    roster: Roster = eqx.field(static=True)
+    padded_weights: Float[Array, " entries"]
+    edges: Pattern
+    roster: Roster
     convention: Convention = eqx.field(static=True, compare=False, repr=False)
 
     def __init__(
@@ -103,7 +103,7 @@ class Network(eqx.Module):
         self.check_weights(values)
         if normalize == "rows":
             values = values / np.bincount(self.edges.rows, values, n)[self.edges.rows]
-        self.weights = untraced_arrays(np.array(values))
+        self.padded_weights = untraced_arrays(resized(np.array(values), self.edges.capacity))
         self.convention = Convention(arrow=arrow, normalize=normalize, **options._asdict())
 
     def __repr__(self) -> str:
@@ -120,8 +120,14 @@ class Network(eqx.Module):
         """The number of agents."""
         return self.edges.size
 
-    def _padded_sizes(self) -> list[tuple[str, int]]:
-        return [("weights", self.edges.capacity)]
+    @property
+    def weights(self) -> Float[Array, " edges"]:
+        """One for each directed edge, in the order of `edges.rows` (follower) and `edges.cols`."""
+        return untraced_arrays(with_namespace(self.padded_weights)[1][..., : len(self.edges)])
+
+    def with_weights(self, weights: Float[Array, " edges"]) -> "Network":
+        # Unchecked. Users have `Problem.replace`.
+        return with_fields(self, padded_weights=resized_on_device(weights, self.edges.capacity))
 
     def degrees(self) -> Float[Array, " n"]:
         """The row sums of Γ."""
@@ -137,7 +143,7 @@ class Network(eqx.Module):
 
     def laplacian_transposed(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
         """Lᵀ · values. What leaves a follower arrives at the one followed, however large the weights."""
-        follower, followed = map(on_device, self.edges.ends)
+        follower, followed = self.edges.ends
         flows = ties_of(self).values * values[follower]
         # Multiples of this unit add up without rounding, and what is left of each flow is tiny.
         total = 4 * (1 + jax.lax.stop_gradient(jnp.abs(flows).sum()))
@@ -147,12 +153,11 @@ class Network(eqx.Module):
         return (self._by_follower(parts) - jax.ops.segment_sum(parts, followed, self.size)).sum(1)
 
     def _by_follower(self, values: Array) -> Array:
-        return jax.ops.segment_sum(values, on_device(self.edges.ends[0]), self.size, indices_are_sorted=True)
+        return jax.ops.segment_sum(values, self.edges.ends[0], self.size, indices_are_sorted=True)
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         """Γ as a SciPy sparse matrix."""
-        entries = np.asarray(self.weights), (self.edges.rows, self.edges.cols)
-        return scipy.sparse.csr_array(entries, (self.size, self.size))
+        return self.edges.matrix(np.array(np.asarray(self.padded_weights)[: len(self.edges)]))
 
     def check_weights(self, weights: Any) -> None:
         """Raises unless these could be the weights of this network's edges."""
@@ -169,10 +174,10 @@ class Network(eqx.Module):
 
 def ties_of(network: Network) -> TiledMatrix:
     """Γ, as programs hold it."""
-    return TiledMatrix(network.edges, resized(network.weights, network.edges.capacity)[:, None])
+    return TiledMatrix(network.edges, network.padded_weights[:, None])
 
 
 def across(edges: Pattern, values: Float[Array, "n m"]) -> Float[Array, "entries m"]:
     """`Network.differences`, for each stored entry."""
-    follower, followed = map(on_device, edges.ends)
+    follower, followed = edges.ends
     return values[follower] - values[followed]

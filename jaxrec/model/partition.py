@@ -1,20 +1,21 @@
 """Agents by name, and their partitions into labelled parts."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from jaxrec._memory import require_memory
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec._warnings import warn
+from jaxrec.errors import InputError
 from jaxrec.linalg.subsets import Subsets
 from jaxrec.model.labelled import by_id, frame_columns, id_text, is_missing
 from jaxrec.parsing.tables.cells import alike
-from jaxrec.programs.frozen import Frozen
+from jaxrec.programs.frozen import Frozen, digest_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 ALIKE_LABELS = "Labels that differ only in case or spaces are kept apart"
 
 
+@jax.tree_util.register_static
 class Roster(Frozen):
     """The agents' ids, in order, and the columns of data that came with them."""
 
@@ -35,6 +37,7 @@ class Roster(Frozen):
             raise InputError("Two agents have the same id. Give each agent its own.")
         for name, column in self.attributes.items():
             self._check_length(column, f"The attribute {name!r}")
+        self.outline = len(self.ids)
         super().__init__(self.ids, self.attributes)
 
     def table(self, values: Any) -> "pd.DataFrame":
@@ -57,16 +60,11 @@ class Roster(Frozen):
         columns = [f"topic_{topic}" for topic in range(1, values.shape[1] + 1)]
         return pd.DataFrame(values, pd.Index(self.ids, name="id", tupleize_cols=False), columns)
 
-    @cached_property
-    def bare(self) -> "Roster":
-        """The ids alone."""
-        return Roster(self.ids, {}) if self.attributes else self
-
     def parts(self, source: Any, name: str) -> "Partition":
         """The agents by their labels in a `column`."""
         partition = Partition(self.column(source, name))
         if pair := alike(partition.labels):
-            warnings.warn(f"{ALIKE_LABELS}: {name} has both {pair[0]!r} and {pair[1]!r}.", JaxrecWarning, 5)
+            warn(f"{ALIKE_LABELS}: {name} has both {pair[0]!r} and {pair[1]!r}.", 5)
         return partition
 
     def __len__(self) -> int:
@@ -127,6 +125,7 @@ class Roster(Frozen):
             )
 
 
+@jax.tree_util.register_static
 class Partition(Frozen):
     """Each agent in exactly one part. Parts need be neither contiguous nor connected.
 
@@ -134,6 +133,8 @@ class Partition(Frozen):
         labels: the parts' labels; sorted if all are numbers, else in order of appearance.
         index: for each agent, the position of its part in `labels`.
     """
+
+    outlined = ("index", "sizes", "incidence", "subsets")
 
     def __init__(self, assignment: Sequence[Hashable]) -> None:
         try:
@@ -146,6 +147,7 @@ class Partition(Frozen):
         position = {label: part for part, label in enumerate(self.labels)}
         self.index = np.array([position[label] for label in assignment], np.int32)
         self.sizes = np.bincount(self.index)
+        self.outline = digest_of("Partition", self.index)
         super().__init__(self.labels, self.index)
 
     def __len__(self) -> int:

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
 from jaxrec.linalg.batched import diagonal_matrix, inverse, is_positive_definite
-from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.sparse import Factors, Matrix, TiledMatrix
 from jaxrec.model.cost import Cost
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.network import ties_of
 from jaxrec.model.partition import Partition
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.pattern import Pattern
 
 
 class Plant(eqx.Module):
@@ -101,10 +101,10 @@ class ClosedPlant(eqx.Module):
         return self.gain @ z + (0 if self.cross is None else self.cross @ z - self.plant.cross @ z)
 
     def __matmul__(self, z: Float[Array, "n m"]) -> Float[Array, "n m"]:
-        return self._applied.drift(z) - self.plant.b * (self.gain @ z)
+        return self.applied.drift(z) - self.plant.b * (self.gain @ z)
 
     def diagonal(self) -> Float[Array, "n m"]:
-        return self._applied.drift_diagonal() - self.plant.b * self.gain.diagonal()
+        return self.applied.drift_diagonal() - self.plant.b * self.gain.diagonal()
 
     def stage_cost(self, z: Float[Array, "n m"]) -> Float[Array, ""]:
         signal = self.feedback(z)
@@ -123,7 +123,8 @@ class ClosedPlant(eqx.Module):
         return self.plant.Q.dense() + K.T @ self.plant.R.dense() @ K
 
     @property
-    def _applied(self) -> Plant:
+    def applied(self) -> Plant:
+        """The plant whose input is the controller's own s."""
         return (
             self.plant
             if self.cross is None
@@ -131,7 +132,7 @@ class ClosedPlant(eqx.Module):
         )
 
 
-@shared
+@compiled
 def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Array | None = None) -> Plant:
     pattern = groups.subsets.pattern
 
@@ -144,7 +145,7 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Arr
                 alone = state + 2 * alignment + effort, 0, -1
                 steered = jax.tree.map(partial(jnp.where, reached), steered, alone)
             return steered[0], effort, *steered[1:], jnp.all((effort > 0) & (Q > 0))
-        index, identity, rows = groups.subsets.index(), _identity(pattern), on_device(pattern.ends[0])
+        index, identity, rows = groups.subsets.index(), _identity(pattern), pattern.ends[0]
         ties = ties_of(dynamics.ties).on(pattern).tiles
         diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
         alignments = index.split((identity * alignment[rows, None])[:, :, None])
@@ -172,11 +173,15 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Arr
     return Plant(dynamics, Q, R, R_inverse, cross, cost.deviation, jnp.all(convex), A, reached)
 
 
-@shared
+@compiled
 def _drift_matrix(dynamics: Dynamics, cross: TiledMatrix) -> TiledMatrix:
-    pattern = dynamics.network.edges | cross.pattern
+    A = (
+        dynamics.drift_matrix()
+        if cross.pattern.is_identity
+        else dynamics.drift_matrix(dynamics.network.edges | cross.pattern)
+    )
     own = TiledMatrix(cross.pattern, cross.values + _identity(cross.pattern)).scaled(dynamics.responsiveness)
-    return TiledMatrix(pattern, dynamics.drift_matrix(pattern).values - own.on(pattern).tiles)
+    return A.with_values(A.tiles - own.on(A.pattern).tiles)
 
 
 def _reduce_groups(
@@ -207,4 +212,4 @@ def _reduce_groups(
 
 
 def _identity(pattern: Pattern) -> Float[Array, "entries 1"]:
-    return on_device(pattern.on_diagonal)[:, None].astype(float)
+    return pattern.on_diagonal[:, None].astype(float)

@@ -51,7 +51,26 @@ class Count(eqx.Module):
     number: int = eqx.field(static=True)
 
 
-# The functions below take the platform of a problem, whose limits and reach are always filled in.
+# The paper's platform: it sees every opinion, and shows whatever is asked.
+IDEAL = Platform()
+
+# The functions below take the platform of a problem: `IDEAL`, or one whose limits and reach are filled in.
+
+
+def seen_part(platform: Platform, readings: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """With zeros for those who are not observed."""
+    return readings if platform.observed is None else jnp.where(platform.observed[:, None], readings, 0)
+
+
+def delivered(platform: Platform, given: Float[Array, "n m"], otherwise: Any) -> Float[Array, "n m"]:
+    """What is given, for those who are reached."""
+    return given if platform.reach is None else jnp.where(platform.reach[:, None], given, otherwise)
+
+
+def at_limits(platform: Platform, shown: Float[Array, "n m"]) -> Array:
+    if platform.limits is None:
+        return jnp.array(False)
+    return delivered(platform, (shown <= platform.limits[0]) | (shown >= platform.limits[1]), False)
 
 
 def is_blurred(platform: Platform) -> bool:
@@ -59,8 +78,13 @@ def is_blurred(platform: Platform) -> bool:
     return platform.observed is not None or platform.noise is not None
 
 
+def reaches_its_best(platform: Platform) -> bool:
+    """Whether a stable design settles exactly at the best steady state that it allows."""
+    return not is_blurred(platform) and platform.catalogue is None
+
+
 def has_limits(platform: Platform) -> bool:
-    return bool(np.isfinite(platform.limits).any())
+    return platform.limits is not None and bool(np.isfinite(platform.limits).any())
 
 
 def offered_items(platform: Platform) -> Float[Array, "items m"]:
@@ -73,7 +97,7 @@ def offered_items(platform: Platform) -> Float[Array, "items m"]:
 def nearest_allowed(platform: Platform, wanted: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The nearest recommendations within the limits, or within the catalogue's convex hull."""
     if platform.catalogue is None:
-        return jnp.clip(wanted, *platform.limits)
+        return wanted if platform.limits is None else jnp.clip(wanted, *platform.limits)
     items = offered_items(platform)
     return (
         jnp.clip(wanted, items.min(), items.max()) if items.shape[1] == 1 else nearest_in_hull(items, wanted)

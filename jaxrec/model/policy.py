@@ -1,12 +1,12 @@
 """Policies that know the time and have a state of their own."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrec.model.network import Network
@@ -61,10 +61,27 @@ class AbstractPolicy(eqx.Module):
         """
         return jax.tree.map(jnp.zeros_like, state)
 
-    # jaxrec's own policies also keep a plan, which they revise now and then, and watch the network.
+    # What follows tells the simulator more of jaxrec's own policies, and is not for subclasses.
 
-    def review_times(self, horizon: float) -> np.ndarray:
-        return np.zeros(0)
+    # Whether it ignores the time, which then need not be integrated.
+    autonomous: ClassVar[bool] = False
+
+    @property
+    def affine_part(self) -> Any:
+        # The `Controller` whose gain it applies, if any.
+        return None
+
+    def state_diagonal(self, of_opinions: Float[Array, "n m"], state: Any) -> Any:
+        # Roughly the diagonal of the Jacobian of `rate`, given that of the opinions without feedback.
+        return jax.tree.map(jnp.zeros_like, state)
+
+    @property
+    def review_gap(self) -> float | None:
+        # If it keeps a plan, the least time between two reviews of it.
+        return None
+
+    def next_review(self, last: Float[Array, ""]) -> Float[Array, ""]:
+        return last + jnp.inf
 
     def first_plan(self) -> Any:
         return None
@@ -75,3 +92,13 @@ class AbstractPolicy(eqx.Module):
     def following(self, plan: Any, network: Network) -> Self:
         """Itself under this plan, while this network is in force."""
         return self
+
+
+class Memoryless(AbstractPolicy):
+    """Any function of the opinions alone."""
+
+    function: Callable[[Array], Array]
+    autonomous = True
+
+    def recommend(self, time: Array, opinions: Float[Array, "n m"], state: None) -> Float[Array, "n m"]:
+        return self.function(opinions)

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -12,20 +11,21 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec._remembering import LastResult
 from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
-from jaxrec.errors import InputError, JaxrecWarning
-from jaxrec.linalg.pattern import Pattern, on_device
+from jaxrec._warnings import warn
+from jaxrec.errors import InputError
 from jaxrec.model import arguments
 from jaxrec.model.assumptions import check_assumptions
 from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, value_range
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.labelled import Topics, by_id, topic_labels
-from jaxrec.model.network import Network, ties_of
+from jaxrec.model.network import Network, across
+from jaxrec.model.own_dynamics import forget_stale_programs, linearity
 from jaxrec.model.partition import Partition
 from jaxrec.model.plant import Plant, derive_plant
-from jaxrec.model.platform import Count, Platform, describe_platform
+from jaxrec.model.platform import IDEAL, Count, Platform, describe_platform
 from jaxrec.model.platform_arguments import bound_platform
-from jaxrec.programs.frozen import planned
-from jaxrec.programs.padding import padded_size, resized
+from jaxrec.programs.frozen import Withheld
+from jaxrec.programs.pattern import on_device
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +70,7 @@ class Problem(eqx.Module):
     dynamics: Dynamics
     cost: Cost
     initial: Float[Array, "n m"]
-    groups: Partition = eqx.field(static=True)
+    groups: Partition
     topic_names: Topics = eqx.field(static=True, compare=False)
     platform: Platform | None = eqx.field(metadata={"optional": True})
 
@@ -113,7 +113,7 @@ class Problem(eqx.Module):
             beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics, names)
         )
         self.cost = _bind(Cost() if cost is None else cost, network, topics, names)
-        if not isinstance(groups, Partition):
+        if not isinstance(groups, Partition | Withheld):
             groups = Partition(roster.ids) if groups is None else roster.parts(groups, "groups")
         self.groups = groups
         self.platform = None if platform is None else bound_platform(platform, roster, topics, names)
@@ -164,9 +164,12 @@ class Problem(eqx.Module):
 
     @property
     def constraints(self) -> Platform:
-        # For code that only runs where there is a platform.
-        assert self.platform is not None
-        return self.platform
+        # The platform as a part of the loop, where having none is one more platform.
+        return IDEAL if self.platform is None else self.platform
+
+    def with_bound_platform(self) -> "Problem":
+        # For code that wants limits and a reach for every agent.
+        return self if self.platform is not None else with_fields(self, platform=self.bound(IDEAL))
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other numbers, which may be traced by `jit`, `vmap` or `grad`.
@@ -189,12 +192,12 @@ class Problem(eqx.Module):
         network = dynamics.network
         if "edge_weights" in changes:
             weights = arguments.numbers(changes.pop("edge_weights"), "edge_weights", network.roster)
-            if weights.shape != network.weights.shape:
+            if weights.shape != (len(network.edges),):
                 raise InputError(
-                    f"must have the shape {network.weights.shape}, not {weights.shape}.",
+                    f"must have the shape {(len(network.edges),)}, not {weights.shape}.",
                     argument="edge_weights",
                 )
-            network = eqx.tree_at(lambda old: old.weights, network, weights)
+            network = network.with_weights(weights)
         platform = changes.pop("platform", self.platform)
         changes = {name: self.unlabelled(name, value) for name, value in changes.items()}
         cost = dataclasses.replace(
@@ -218,7 +221,7 @@ class Problem(eqx.Module):
             return checked
         own = copy.copy(dynamics)
         vars(own).update(vars(checked.dynamics))
-        return eqx.tree_at(lambda problem: problem.dynamics, checked, own)
+        return with_fields(checked, dynamics=own)
 
     def bound(self, platform: Platform) -> Platform:
         # As this problem would hold it.
@@ -268,16 +271,23 @@ class Problem(eqx.Module):
             equilibrium: `dynamics.equilibrium()`, which callers compute once.
         """
         z, w, cost = opinions, recommendation, self.cost
-        together, follower, followed = map(on_device, _edges_within(self.network.edges, self.groups))
-        discord = ties_of(self.dynamics.ties).values[together] * (w[follower] - w[followed]) ** 2
         return {
             "engagement": jnp.sum(cost.engagement * z * w),
             "polarization": jnp.sum(cost.polarization * z**2),
             "deviation": jnp.sum(cost.deviation * (z - equilibrium) ** 2),
             "effort": jnp.sum(cost.effort * w**2),
-            "coherence": cost.coherence * jnp.sum(discord) / 2,
+            "coherence": cost.coherence * self._discord(w) / 2,
             "mismatch": jnp.sum(cost.mismatch * (z - w) ** 2),
         }
+
+    def _discord(self, w: Float[Array, "n m"]) -> Float[Array, ""]:
+        """Σ Γ_ij ‖w_i − w_j‖² over the edges within exposure groups."""
+        if len(self.groups) == self.network.size:
+            return jnp.zeros((), w.dtype)
+        apart = across(self.network.edges, on_device(self.groups.index))
+        return jnp.sum(
+            jnp.where(apart == 0, self.dynamics.ties.padded_weights, 0) @ across(self.network.edges, w) ** 2
+        )
 
     def stage_cost(
         self,
@@ -292,20 +302,12 @@ class Problem(eqx.Module):
 
 @LastResult
 def plant_of(problem: Problem) -> Plant:
-    reach = None if problem.platform is None else problem.platform.reach
+    reach = problem.constraints.reach
     if isinstance(reach, Count):
         raise InputError(
             "The plant depends on who is reached. Take jaxrec.choose_reach(problem).problem first."
         )
     return derive_plant(problem.dynamics, problem.cost, problem.groups, reach)
-
-
-@planned
-def _edges_within(edges: Pattern, groups: Partition) -> list[np.ndarray]:
-    """The numbers and the ends of the edges within exposure groups. Padding ties an agent to itself."""
-    together = np.flatnonzero(groups.index[edges.rows] == groups.index[edges.cols])
-    size = 0 if len(groups) == edges.size else padded_size(len(together), min(edges.capacity, 256))
-    return [resized(index, size) for index in (together, edges.rows[together], edges.cols[together])]
 
 
 def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None:
@@ -322,21 +324,17 @@ def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None
     if ideal and problem.platform is not None:
         raise InputError(
             "This is for the ideal loop, and says nothing of one under a platform's constraints. Use "
-            "jaxrec.stability, simulate or compare for that, or pass problem.ideal."
+            "jaxrec.stability, long_run_cost, simulate or compare for that, or pass problem.ideal."
         )
-    if not linear or type(problem.dynamics) is Dynamics:
+    if type(problem.dynamics) is Dynamics:
         return
-    plant, (z, w) = (
-        problem.ideal.reduced(),
-        jnp.asarray(np.random.default_rng(0).normal(size=(2, *problem.initial.shape))),
-    )
-    rates = problem.dynamics(z, w), plant.A @ z + plant.b * (w + plant.cross @ z) + plant.d
-    if is_concrete(rates) and not np.allclose(*rates, atol=np.finfo(rates[0].dtype).eps ** 0.5):
-        warnings.warn(
+    forget_stale_programs(problem.dynamics)
+    if linear and linearity(problem.dynamics) is False:
+        warn(
             f"{type(problem.dynamics).__name__} is not linear, or ties agents who share no edge. Designs, "
-            "costs and certificates are for the linear plant of problem.reduced(); simulations follow it.",
-            JaxrecWarning,
-            stacklevel=3,
+            "certificates and transient costs are for the linear plant of problem.reduced(). Simulations and "
+            "long-run costs are for your dynamics.",
+            3,
         )
 
 

@@ -1,12 +1,13 @@
 """A column of times, as numbers. Dates count in days from the first."""
 
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from jaxrec._warnings import filtered
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,7 +84,7 @@ def _from_texts(texts: "pd.Series", fault: Fault) -> "pd.Series":
         raise fault(row, f"the time {texts.iloc[row]!r:.60} cannot be read. {_REMEDY}")
     if re.fullmatch(r"\d{1,2}:\d{2}[\d:.]*", first):
         raise fault(0, f"the time {first!r} has no date, so days could not be told apart. Add a column date.")
-    with warnings.catch_warnings(action="ignore"):
+    with filtered():
         guesses = [guess_datetime_format(first, dayfirst) for dayfirst in (False, True)]
     forms: list[Any] = ["ISO8601", *filter(None, guesses[: 1 if first[:4].isdigit() else 2])]
     if short := re.fullmatch(r"\d{1,2}([-/.])\d{1,2}\1\d{2}", first):

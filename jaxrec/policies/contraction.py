@@ -25,13 +25,15 @@ _EXACT_NORMS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
-class RealLoop:
-    """ż = (own − L ⊗ I) z − clip(F z(τ)), without its constant terms.
+class LureSystem:
+    """ż = (own − L ⊗ I) z − diag(shares) clip(F z(τ)), without its constant terms.
 
     Attributes:
         ties: Γ, agents × agents.
         clipping: `none`; `states` where each state is clipped by itself; `agents` where an agent's topics
             are projected together; `groups` where agents draw each other along, within the sizes of F.
+        shares: for each state, in (0, 1]. They are below 1 only where topics that are projected together differ
+            in responsiveness. A bound on the size of a difference may ignore them, but no argument from signs.
     """
 
     own: csr_array
@@ -39,6 +41,7 @@ class RealLoop:
     F: csr_array
     clipping: str
     interval: float
+    shares: np.ndarray | float = 1.0
 
     @property
     def topics(self) -> int:
@@ -62,14 +65,14 @@ class RealLoop:
         return self.own + self.spread(self.ties - diags_array(self.ties.sum(1)))
 
 
-def tolerated_change(loop: RealLoop) -> float | None:
+def tolerated_change(loop: LureSystem) -> float | None:
     """The share by which weights may change, in time too; infinite for any network; None with no proof."""
     if any((growth_on_any_network(loop, size) < 0).all() for size in loop.tile_sizes):
         return np.inf
     return max((share for size in loop.tile_sizes for share in _shares(loop, size)), default=None)
 
 
-def growth_on_any_network(loop: RealLoop, size: int) -> np.ndarray:
+def growth_on_any_network(loop: LureSystem, size: int) -> np.ndarray:
     """For v = 1, in each row of tiles of this size. It is convex in F, and allows for rounding."""
     (own, own_sizes), (pull, F) = _compared(loop.own, size), _compared(-loop.F, size)
     feedback = F.sum(1)
@@ -78,7 +81,7 @@ def growth_on_any_network(loop: RealLoop, size: int) -> np.ndarray:
     return own.sum(1) + feedback + ROUNDING * (own_sizes.sum(1) + F.sum(1))
 
 
-def _shares(loop: RealLoop, size: int) -> Iterator[float]:
+def _shares(loop: LureSystem, size: int) -> Iterator[float]:
     """One for each proof, by tiles of this size."""
     ties = loop.spread(loop.ties) if size == 1 else loop.ties
     degrees, pairs, h = ties.sum(1), ties.tocoo(), loop.interval

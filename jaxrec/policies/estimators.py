@@ -17,13 +17,12 @@ from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
 from jaxrec.errors import InputError
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.lyapunov import lyapunov
-from jaxrec.linalg.pattern import on_device
 from jaxrec.linalg.riccati import riccati
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.network import ties_of
 from jaxrec.model.platform import is_blurred
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 
 # That of beliefs spread evenly over [−1, 1].
 PRIOR_VARIANCE = 1 / 3
@@ -58,6 +57,10 @@ class AbstractEstimator(eqx.Module):
     @abc.abstractmethod
     def rate(self, opinions: Array, shown: Array, estimate: Estimate) -> Estimate: ...
 
+    def diagonal(self, of_opinions: Array) -> Array:
+        """Roughly that of the estimated opinions' Jacobian, given that of the true ones."""
+        return of_opinions
+
     def _predicted(self, opinions: Array, shown: Array, beliefs: Array) -> Array:
         dynamics = with_fields(self.dynamics, beliefs=beliefs)
         push = jnp.where(self.reached, dynamics.responsiveness * (shown - opinions), 0)
@@ -73,6 +76,9 @@ class LocalObserver(AbstractEstimator):
 
     speed: Float[Array, "n m"]
     learns: bool = eqx.field(static=True)
+
+    def diagonal(self, of_opinions: Array) -> Array:
+        return jnp.where(self.seen, -2 * self.speed + of_opinions * (not self.learns), of_opinions)
 
     def rate(self, opinions: Array, shown: Array, estimate: Estimate) -> Estimate:
         miss = jnp.where(self.seen, opinions - estimate.opinions, 0)
@@ -145,7 +151,7 @@ def _setting(problem: Problem) -> tuple[Array, Array, Array, Array]:
     )
 
 
-@shared
+@compiled
 def _local_observer(problem: Problem) -> LocalObserver:
     dynamics, platform, (reached, seen, noise, assumed) = (
         problem.dynamics,
@@ -153,7 +159,7 @@ def _local_observer(problem: Problem) -> LocalObserver:
         _setting(problem),
     )
     own, ratio = dynamics.drift_diagonal() - reached * dynamics.responsiveness, platform.volatility / assumed
-    anchoring, (follower, followed) = dynamics.anchoring[:, None], map(on_device, dynamics.network.edges.ends)
+    anchoring, (follower, followed) = dynamics.anchoring[:, None], dynamics.network.edges.ends
     if platform.knows_beliefs:
         # Each state's Kalman gain and error, were it alone.
         speed = ratio**2 / (jnp.hypot(own, ratio) - own)
@@ -185,7 +191,7 @@ def _local_observer(problem: Problem) -> LocalObserver:
     return LocalObserver(dynamics, reached, seen, error, speed, True)
 
 
-@shared
+@compiled
 def _kalman_filter(problem: Problem, states: Int[Array, " seen"]) -> KalmanFilter:
     dynamics, platform, (reached, seen, noise, assumed) = (
         problem.dynamics,

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrec._tracing import with_fields
+from jaxrec._tracing import untraced_arrays, with_fields
 from jaxrec.analysis.constrained_optimum import Optimum, Triple, constrained_optimum, optimum_from
+from jaxrec.analysis.steady_state import settling_controller
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller, controller_for
 from jaxrec.model.network import Network
-from jaxrec.model.platform import Platform, is_blurred, nearest_allowed, nearest_item
+from jaxrec.model.platform import Platform, delivered, is_blurred, nearest_allowed, nearest_item, seen_part
 from jaxrec.model.policy import AbstractPolicy
 from jaxrec.model.problem import Problem
 from jaxrec.policies.estimators import AbstractEstimator, Estimate, as_known, estimator_for
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 
 # The gap between two reviews is this share of the time so far, within these limits.
 _REVIEW_SHARE, _REVIEW_GAPS = 0.25, (0.25, 2.0)
@@ -59,13 +60,12 @@ class PlatformPolicy(Controller, AbstractPolicy):
     learning: Learning | None = eqx.field(kw_only=True, default=None)
 
     __hash__ = Controller.__hash__
+    autonomous = True
 
     def __call__(self, opinions: Any) -> Any:
         def first(z: Array) -> Array:
-            seen = z if self.platform.observed is None else jnp.where(self.platform.observed[:, None], z, 0)
-            return jnp.where(
-                self.platform.reach[:, None], self.recommend(jnp.zeros(()), seen, self.start(seen)), z
-            )
+            seen = seen_part(self.platform, z)
+            return delivered(self.platform, self.recommend(jnp.zeros(()), seen, self.start(seen)), z)
 
         return self._apply(first, opinions)
 
@@ -87,11 +87,19 @@ class PlatformPolicy(Controller, AbstractPolicy):
     def allowed(self, wish: Array) -> Array:
         return nearest_allowed(self.platform, wish)
 
-    def review_times(self, horizon: float) -> np.ndarray:
-        times = [0.0]
-        while self.learning is not None and times[-1] < horizon:
-            times.append(times[-1] + float(np.clip(_REVIEW_SHARE * times[-1], *_REVIEW_GAPS)))
-        return np.array(times[1:-1])
+    @property
+    def affine_part(self) -> Controller:
+        return self
+
+    def state_diagonal(self, of_opinions: Array, state: Estimate | None) -> Estimate | None:
+        return self.estimator and Estimate(self.estimator.diagonal(of_opinions), jnp.zeros_like(of_opinions))
+
+    @property
+    def review_gap(self) -> float | None:
+        return None if self.learning is None else _REVIEW_GAPS[0]
+
+    def next_review(self, last: Array) -> Array:
+        return last + (jnp.inf if self.learning is None else jnp.clip(_REVIEW_SHARE * last, *_REVIEW_GAPS))
 
     def first_plan(self) -> Plan | None:
         known = self.learning
@@ -134,18 +142,37 @@ class MyopicPolicy(PlatformPolicy):
         return found if platform.catalogue is None else nearest_item(platform, wish, weights)
 
 
-def platform_policy(problem: Problem, gain: Matrix, myopic: bool = False) -> PlatformPolicy:
+def myopic_policy(problem: Problem) -> Controller:
+    """s = 0, as nearly as the platform allows. It has no use for beliefs, and estimates only what is unseen."""
+    zeros = untraced_arrays(np.zeros(problem.initial.shape, problem.initial.dtype))
+    controller = controller_for(
+        problem, TiledMatrix.from_diagonal(zeros), untraced_arrays(np.zeros(problem.states, zeros.dtype))
+    )
+    if (platform := problem.platform) is None:
+        return controller
+    parts: dict[str, Any] = vars(controller) | {"platform": platform}
+    parts["estimator"] = estimator_for(as_known(problem)) if is_blurred(platform) else None
+    R = problem.reduced().R
+    return (
+        PlatformPolicy(**parts)
+        if R.pattern.is_identity and platform.catalogue is None
+        else MyopicPolicy(**parts, R=R)
+    )
+
+
+def settling_policy(problem: Problem, gain: Matrix, target: Float[Array, "n m"]) -> Controller:
+    """The policy with this gain that leads to the best steady state, `target`, as the platform knows it."""
+    return (
+        settling_controller(problem, gain, target)
+        if problem.platform is None
+        else platform_policy(problem, gain)
+    )
+
+
+def platform_policy(problem: Problem, gain: Matrix) -> PlatformPolicy:
     """For a problem whose agents are chosen. Nothing here reads hidden beliefs."""
     known, platform = as_known(problem), problem.constraints
     gain, plant = _within_reach(platform, gain), problem.reduced()
-    if myopic:
-        # It has no use for beliefs, so it estimates only what it cannot see.
-        parts: dict[str, Any] = vars(controller_for(problem, gain, known.initial.ravel())) | {
-            "platform": platform
-        }
-        parts["estimator"] = estimator_for(known) if is_blurred(platform) else None
-        plain = plant.R.pattern.is_identity and platform.catalogue is None
-        return PlatformPolicy(**parts) if plain else MyopicPolicy(**parts, R=plant.R)
     best, learning = constrained_optimum(problem) if platform.knows_beliefs else None, None
     if best is None:
         # Limits on opinions that the first guess cannot meet are approached as nearly as they can be.
@@ -160,12 +187,12 @@ def applied_naively(problem: Problem, controller: Controller) -> PlatformPolicy:
     return PlatformPolicy(**vars(controller), platform=problem.constraints)
 
 
-@shared
+@compiled
 def _within_reach(platform: Platform, gain: Matrix) -> Matrix:
     return gain.scaled(platform.reach[:, None] * jnp.ones_like(platform.limits[0]))
 
 
-@shared
+@compiled
 def _offset(platform: Platform, gain: Matrix, cross: TiledMatrix, best: Optimum) -> Float[Array, " nm"]:
     offset = -best.unknown[1] - gain @ best.opinions - cross @ best.opinions
     return jnp.where(best.converged, jnp.where(platform.reach[:, None], offset, 0), jnp.nan).ravel()

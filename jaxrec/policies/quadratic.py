@@ -13,7 +13,7 @@ import scipy.linalg
 from scipy.sparse import diags_array
 
 from jaxrec.analysis.optimality.loops import ROUNDING
-from jaxrec.policies.contraction import RealLoop
+from jaxrec.policies.contraction import LureSystem
 
 _MARGINS, _HOLDING_WEIGHTS = (0.3, 1e-2, 1e-5), (1.0, 4.0, 16.0, 0.25)
 # Rounding grows with each squaring, and after this many is still far below what is tested.
@@ -21,7 +21,7 @@ _SQUARINGS = 24
 
 
 @np.errstate(all="ignore")
-def tolerated_change(loop: RealLoop) -> float | None:
+def tolerated_change(loop: LureSystem) -> float | None:
     """The share by which weights may change, in time too; None with no proof."""
     if loop.clipping == "groups":
         return None
@@ -32,20 +32,26 @@ def tolerated_change(loop: RealLoop) -> float | None:
     for margin, weight in itertools.product(_MARGINS, _HOLDING_WEIGHTS if loop.interval else (0.0,)):
         with suppress(np.linalg.LinAlgError, ValueError):
             if change := _tolerated_norm(
-                A, F, clipped, weight, weight * (2 * loop.interval / np.pi) ** 2, margin
+                A, F, loop.shares, clipped, weight, weight * (2 * loop.interval / np.pi) ** 2, margin
             ):
                 return min(change / reach, 1.0)
     return 0.0 if loop.interval and not clipped and _samples_converge(A, F, loop.interval) else None
 
 
 def _tolerated_norm(
-    A: np.ndarray, F: np.ndarray, clipped: bool, weight: float, lag: float, margin: float
+    A: np.ndarray,
+    F: np.ndarray,
+    shares: np.ndarray | float,
+    clipped: bool,
+    weight: float,
+    lag: float,
+    margin: float,
 ) -> float:
     """That of a change in A. The unknowns are e, then any errors of clipping and of holding."""
     n, share = len(A), 0.5 if clipped else 1.0
     e, *errors = np.split(np.eye(n * (1 + clipped + bool(weight))), 1 + clipped + bool(weight))
     used = F @ e - (errors[-1] if weight else 0)
-    rate = A @ e - share * used + (errors[0] if clipped else 0)
+    rate = A @ e - np.reshape(shares, (-1, 1)) * (share * used - (errors[0] if clipped else 0))
     supply = lag * (F @ rate).T @ (F @ rate)
     if weight:
         supply -= weight * errors[-1].T @ errors[-1]

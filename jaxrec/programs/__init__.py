@@ -1,1 +1,1 @@
-"""Compiled programs that similar graphs share, and that are ready soon."""
+"""Compiled programs that similar graphs share."""

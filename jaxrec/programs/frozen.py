@@ -1,109 +1,122 @@
-"""Host data that decides shapes and indices, and what stands in for it while a shared program is traced."""
+"""Host data within pytrees: compared by content, and kept out of the key of a program that never reads it."""
 
 import hashlib
-import operator
-from collections.abc import Callable
-from functools import lru_cache, partial, wraps
-from types import FunctionType
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Hashable
+from functools import lru_cache, wraps
+from typing import Any, ClassVar, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from jaxrec._tracing import is_concrete, untraced_arrays
+from jaxrec._tracing import untraced_arrays
+from jaxrec.programs import room
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 # Compiled code takes a smaller array from the host faster than `device_put` would move it.
 _KEPT_ON_DEVICE = 2**14
-_plan_caches: list[Any] = []
 
 
 class Frozen:
-    """Host data that compares by content, cheaply, so that it can be a static field of any size."""
+    """Host data that compares by a digest of its content, so that it can be static at any size.
+
+    Attributes:
+        outline: the little that every program may depend on, such as a length.
+        outlined: the attributes that follow from the outline.
+        was_read: whether a traced function has read more than that, through a `Withheld`.
+    """
+
+    outline: Hashable = None
+    outlined: ClassVar[tuple[str, ...]] = ()
+    was_read = False
 
     def __init__(self, *content: Any) -> None:
-        digest = hashlib.blake2b(type(self).__name__.encode(), digest_size=16)
-        for part in content:
-            if isinstance(part, Frozen):
-                digest.update(part.digest)
-            elif isinstance(part, np.ndarray) and part.dtype != object:
-                digest.update(repr((part.shape, part.dtype.str)).encode())
-                digest.update(np.ascontiguousarray(part).data)
-            else:
-                digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
-        self.digest: bytes = digest.digest()
+        self.digest: bytes = digest_of(type(self).__name__, *content)
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self.digest == other.digest  # type: ignore[attr-defined]
+        return other is self or (type(other) is type(self) and self.digest == other.digest)  # type: ignore[attr-defined]
 
 
-class StandIn:
-    """A `Frozen` as a shared program sees it. Whatever is read from it is noted, to be read again later.
+@jax.tree_util.register_static
+class Withheld:
+    """Static data that tells two programs apart only if one of them reads it.
 
-    Arrays come back traced, and so are inputs of the program. Any other answer, such as a length, becomes a
-    condition on the graphs that the program serves. Equal data has one stand-in, so they compare by identity.
+    Two are equal if their outlines agree, so JAX reuses a program for other ids or other edges. Once a trace
+    reads the data, as `Structure(problem)` does under `jit`, it equals only the same data.
     """
 
-    def __init__(self, kind: type, ask: Callable[..., Any], has: Callable[[str], bool]) -> None:
-        self._kind, self.ask, self._has = kind, ask, has
+    def __init__(self, data: Frozen | None, outline: Hashable) -> None:
+        self._data, self._outline = data, outline
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return self._kind
+    def read(self) -> Any:
+        if self._data is not None:
+            self._data.was_read = True
+        return self._data
+
+    def peek(self) -> Any:
+        """The data, for a caller that bakes none of it into a program."""
+        return self._data
 
     def __getattr__(self, name: str) -> Any:
-        if isinstance(method := getattr(self._kind, name, None), FunctionType):
-            return partial(self._call, method)
-        if not self._has(name):
+        if name.startswith("_") or not hasattr(self._data, name):
             raise AttributeError(name)
-        return self.ask(getattr, self, name)
+        return getattr(self._data if name in self._data.outlined else self.read(), name)  # type: ignore[union-attr]
 
     def __len__(self) -> int:
-        return self.ask(len, self)
+        return len(self._data)  # type: ignore[arg-type]
 
     def __bool__(self) -> bool:
         return True
 
-    def __or__(self, other: Any) -> Any:
-        return self.ask(operator.or_, self, other)
+    def __hash__(self) -> int:
+        return hash(self._outline)
 
-    def __ror__(self, other: Any) -> Any:
-        return self.ask(operator.or_, other, self)
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not Withheld or self._outline != other._outline:
+            return False
+        both = self._data, other._data
+        if not any(data is not None and data.was_read for data in both):
+            return True
+        # Whoever reuses a program that has read the data depends on that data too.
+        return both[0] == both[1] and self.read() is not None and other.read() is not None
 
-    def _call(self, method: Callable, *arguments: Any) -> Any:
-        return self.ask(method, self, *arguments) if is_concrete(arguments) else method(self, *arguments)
+
+def revealed(data: Any) -> Any:
+    return data.read() if isinstance(data, Withheld) else data
 
 
-def planned(function: Callable[P, T], kept: int = 8) -> Callable[P, T]:
-    """For host work on `Frozen` data and hashable options, which a shared program repeats for each graph.
+def is_frozen(node: Any) -> bool:
+    return isinstance(node, Frozen | Withheld)
 
-    The last few results are kept. Their arrays should be padded, since their shapes key the program.
-    """
+
+def digest_of(kind: str, *content: Any) -> bytes:
+    digest = hashlib.blake2b(kind.encode(), digest_size=16)
+    for part in content:
+        if isinstance(part, Frozen):
+            digest.update(part.digest)
+        elif isinstance(part, np.ndarray) and part.dtype != object:
+            digest.update(repr((part.shape, part.dtype.str)).encode())
+            digest.update(np.ascontiguousarray(part).data)
+        else:
+            digest.update(repr(part.tolist() if isinstance(part, np.ndarray) else part).encode())
+    return digest.digest()
+
+
+def memoized(function: Callable[P, T], kept: int = 8) -> Callable[P, T]:
+    """For host work on `Frozen` data. The last few results are kept, with their large arrays on the device."""
 
     @lru_cache(kept)
-    def on_host(*arguments: Any) -> Any:
-        return jax.tree.map(_placed, function(*arguments))  # type: ignore[call-arg]
-
     @wraps(function)
-    def plan(*arguments: Any) -> Any:
-        for argument in arguments:
-            if type(argument) is StandIn:
-                return argument.ask(plan, *arguments)
-        return on_host(*arguments)
+    def remembered(*arguments: Any) -> Any:
+        return jax.tree.map(placed, function(*arguments), is_leaf=is_frozen)  # type: ignore[call-arg]
 
-    _plan_caches.append(on_host)
-    return plan  # type: ignore[return-value]
+    room.on_release(remembered.cache_clear)
+    return remembered  # type: ignore[return-value]
 
 
-def forget_plans() -> None:
-    for cache in _plan_caches:
-        cache.cache_clear()
-
-
-def _placed(leaf: Any) -> Any:
+def placed(leaf: Any) -> Any:
     return untraced_arrays(leaf) if isinstance(leaf, np.ndarray) and leaf.size >= _KEPT_ON_DEVICE else leaf

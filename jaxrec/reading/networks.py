@@ -1,13 +1,13 @@
 """From a network's files, in any format, to a `Network`, saying what was assumed on the way."""
 
 import os
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxrec.errors import InputError, JaxrecWarning, TooLargeError
+from jaxrec._warnings import warn
+from jaxrec.errors import InputError, TooLargeError
 from jaxrec.model.labelled import InOrder
 from jaxrec.model.network import Network
 from jaxrec.parsing.formats.detection import read_graph
@@ -61,7 +61,7 @@ def read_network(path: str | os.PathLike, **options: Any) -> Network:
     ).network
     reading = read_files(keys, Path())
     if reading.notes:
-        warnings.warn("\n".join(reading.notes), JaxrecWarning, stacklevel=2)
+        warn("\n".join(reading.notes))
     return reading.network()
 
 

@@ -1,92 +1,91 @@
 """The report of `run` and `tune`, which leads with the answer in plain words."""
 
-import dataclasses
 import math
 
-from jaxrec.model.controller import Controller
-from jaxrec.programs.shared import shared
+import numpy as np
+
+from jaxrec.model.platform import is_blurred
+from jaxrec.policies.estimators import AbstractEstimator
 from jaxrec.report.decisions import decision_tables, with_decisions
 from jaxrec.report.figures import comparison_pictures
+from jaxrec.report.long_run import cost_finding, long_run_tables, settled_finding
 from jaxrec.report.page import Finding, Page, Table, inputs_of
-from jaxrec.report.platform_page import platform_page, platform_tables, settled_finding
 from jaxrec.report.table import comparison_table, tuning_verdict
 from jaxrec.report.wording import MEANINGS, against, change, excess, number, share_above
-from jaxrec.simulation.measures import measures
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
-from jaxrec.synthesis.design import Design, Status
-
-_shown = shared(Controller.__call__)
+from jaxrec.synthesis.design import Design
 
 
 def comparison_page(comparison: Comparison, title: str) -> Page:
-    study = comparison.platform
-    page = _ideal_page(comparison, title) if study is None else platform_page(comparison, study, title)
-    method = _recommended(comparison)[1].method if study is None else study.method
-    return with_decisions(dataclasses.replace(page, tables=comparison_tables(comparison)), comparison, method)
-
-
-def _ideal_page(comparison: Comparison, title: str) -> Page:
-    problem, outcome, design = comparison.scenario.problem, *_recommended(comparison)
-    rest, target = problem.dynamics.equilibrium(), design.steady_state
-    before, after = (
-        measures(problem.network, rest, rest),
-        measures(problem.network, target, _shown(design.controller, target)),
-    )
-    values = {name: (float(before[name]), float(after[name])) for name in MEANINGS}
-    findings = [settled_finding(name, *pair) for name, pair in values.items()]
-    headline = f"The policy {' and '.join(change(*values[name], name) for name in values)}"
-    if int(design.status) == Status.UNSTABLE and not outcome.stable:
-        headline, findings = "No policy was shown to be stable, so opinions may never settle", []
-    findings += [_locality(outcome, design), _proof(outcome, design)]
+    method, scenario = comparison.recommended, comparison.scenario
+    outcome, (headline, findings) = comparison.outcomes[method], _answer(comparison)
+    assert outcome.design is not None
+    if outcome.is_affine:
+        findings += [_locality(outcome, outcome.design), _proof(outcome, outcome.design)]
+    else:
+        findings += [_stability(outcome.design), *_uncertainty(comparison)]
     if (tuned := comparison.tuned) is not None:
         ratio = tuned.search.value / tuned.search.start_value
         findings.append(
             Finding("tuning", excess(ratio) if tuned.improved else "no gain", tuning_verdict(tuned))
         )
-    return Page(
-        title,
-        inputs_of(comparison.scenario),
-        comparison.scenario.notes,
-        headline,
-        findings,
-        [],
-        comparison_pictures(comparison),
-        comparison.warnings,
+    tables, pictures = comparison_tables(comparison), comparison_pictures(comparison)
+    page = Page(
+        title, inputs_of(scenario), scenario.notes, headline, findings, tables, pictures, comparison.warnings
     )
+    return with_decisions(page, comparison, method)
 
 
 def comparison_tables(comparison: Comparison) -> list[Table]:
-    study = comparison.platform
-    designs = (
-        [Table("The designs", *comparison_table(comparison))]
-        if study is None
-        else platform_tables(comparison, study)
+    affine = any(outcome.is_affine for outcome in comparison.outcomes.values())
+    transient = [Table("The designs", *comparison_table(comparison))] if affine else []
+    return [*long_run_tables(comparison), *transient, *decision_tables(comparison)]
+
+
+def _answer(comparison: Comparison) -> tuple[str, list[Finding]]:
+    """The headline, and the findings on where opinions settle."""
+    outcome, idle = comparison.outcomes[comparison.recommended], comparison.idle
+    subject = "The policy" if comparison.platform is None else "On this platform the policy"
+    if outcome.measures is None:
+        if outcome.is_affine and not outcome.stable:
+            return "No policy was shown to be stable, so opinions may never settle", []
+        return f"{subject} was not seen to settle", []
+    if not idle.settled:
+        return f"{subject} settles, and opinions with no intervention were not seen to", [
+            cost_finding(comparison)
+        ]
+    values = {name: (idle.measures[name], outcome.measures[name]) for name in MEANINGS}
+    findings = [*(settled_finding(name, *pair) for name, pair in values.items()), cost_finding(comparison)]
+    return f"{subject} {' and '.join(change(*values[name], name) for name in values)}", findings
+
+
+def _stability(design: Design) -> Finding:
+    assert design.stability is not None
+    proof = design.stability
+    text = f"This is for {design.method}. {proof.reason} Nothing is proved of its cost."
+    return Finding("the proof", "stable" if proof.stable else "none", text, not proof.stable)
+
+
+def _uncertainty(comparison: Comparison) -> list[Finding]:
+    platform, estimator = (
+        comparison.scenario.problem.constraints,
+        getattr(comparison.recommended_policy, "estimator", None),
     )
-    return designs + decision_tables(comparison)
-
-
-def _recommended(comparison: Comparison) -> tuple[Outcome, Design]:
-    """The tuned design; or the cheapest local one that is proved; or the nearest to that."""
-    tuned = comparison.tuned and comparison.tuned.method
-
-    def rank(pair: tuple[Outcome, Design]) -> tuple:
-        outcome, design = pair
-        cost = outcome.relative_cost.get("feedforward", math.inf)
-        return (
-            design.method != tuned,
-            outcome.myopic,
-            not outcome.stable,
-            int(design.status) == Status.UNSTABLE,
-            not comparison.methods[design.method].local,
-            math.isinf(outcome.proof.ratio),
-            outcome.disturbed,
-            cost,
-        )
-
-    return min(
-        ((outcome, outcome.design) for outcome in comparison.outcomes.values() if outcome.design), key=rank
-    )
+    if not isinstance(estimator, AbstractEstimator):
+        return []
+    if not is_blurred(platform):
+        text = "Every opinion is seen exactly, so each belief is learnt from an agent and its ties."
+        return [Finding("what stays uncertain", "nothing", text)]
+    noun = "opinion" if platform.knows_beliefs else "belief"
+    errors = np.asarray(getattr(estimator.uncertainty, f"{noun}s"))
+    known = errors[np.isfinite(errors)]
+    size = math.sqrt(np.mean(known**2))
+    text = f"That is the long-run error of the estimated {noun}s, as a root mean square. "
+    text += f"For the least known agent it is {number(known.max(), 2)}."
+    text += " With nothing seen, beliefs spread over [−1, 1] would be off by 0.58." * (noun == "belief")
+    text += " That leaves out those who follow unseen agents." * (known.size < errors.size)
+    return [Finding("what stays uncertain", f"± {number(size, 2)}", f"{text} agents.csv has each agent's.")]
 
 
 def _locality(outcome: Outcome, design: Design) -> Finding:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,12 +11,13 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from jaxrec._warnings import filtered
 from jaxrec.model.problem import Problem
+from jaxrec.policies.estimators import Estimate
 from jaxrec.report.plots import convergence, dynamics, gains, graph, platform, sweeps
 from jaxrec.report.plots.style import UNCONTROLLED, design_style
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.studies.comparison import Comparison
-from jaxrec.studies.platform_study import PlatformStudy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,8 +37,7 @@ class Picture:
 
     def rendered(self, kind: str = "png") -> bytes:
         stream = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the page itself shows such labels
+        with filtered("Glyph "):  # a font lacks it, but the page itself shows such labels
             if engine := self.figure.get_layout_engine():
                 # Left to `savefig`, the layout would take a whole drawing of its own.
                 self.figure.set_dpi(_DOTS_PER_INCH)
@@ -54,26 +53,33 @@ class Picture:
 
 
 def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
-    problem, outcomes = comparison.scenario.problem, comparison.outcomes
-    runs = {UNCONTROLLED: comparison.uncontrolled} | {
-        name: outcome.trajectory for name, outcome in outcomes.items()
-    }
-    simulated = {name: run for name, run in runs.items() if run is not None}
-    if simulated:
-        yield _trajectories(problem, simulated)
-        yield _ranges(problem, simulated)
+    problem, performances = comparison.scenario.problem, comparison.performances
+    order = sorted(performances, key=lambda name: name != UNCONTROLLED)
+    runs = {name: run for name in order if (run := performances[name].trajectory) is not None}
+    outcomes = {name: one for name, one in comparison.outcomes.items() if one.design is not None}
+    # These all settle at the best steady state, and differ only on the way there.
+    alike = [name for name, one in outcomes.items() if one.is_affine and one.design.aims_at_optimum]  # type: ignore[union-attr]
+    if len(alike) < len(outcomes):
+        yield from _long_run(comparison)
+    if runs:
+        yield _trajectories(problem, runs)
+        yield _ranges(problem, runs)
+    if comparison.recommended in runs and not outcomes[comparison.recommended].is_affine:
+        yield from _what_is_shown(problem, comparison.recommended, runs[comparison.recommended])
     yield from _convergence(comparison)
-    yield from _locality(comparison)
-    if simulated.keys() - {UNCONTROLLED}:
+    if any(outcome.is_affine for outcome in outcomes.values()):
+        yield from _locality(comparison)
+    if transients := {name: runs[name] for name in runs if name in alike}:
         figure, (ax,) = grid(1, 1, 3.6, 7.5)
-        dynamics.energy(simulated, ax=ax)
+        dynamics.energy(transients, ax=ax)
         caption = "The cost of the transient from this start, summed through time."
         caption += " The best gain is best only over all time, so a ratio can dip below 1." * (
-            "riccati" in simulated
+            "riccati" in transients
         )
         yield Picture("energy", "Energy of the transient", caption, figure)
+    if runs.keys() - {UNCONTROLLED}:
         figure, axes = grid(2, 3, 5.4)
-        _share_legend(figure, dynamics.cost_components(simulated, axes=axes))
+        _share_legend(figure, dynamics.cost_components(runs, axes=axes))
         yield Picture(
             "cost-components",
             "The six terms of the cost",
@@ -83,11 +89,15 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
     yield _network(comparison)
 
 
-def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[Picture]:
-    problem = comparison.scenario.problem
-    costs = {name: policy.long_run_cost for name, policy in study.policies.items()}
+def _long_run(comparison: Comparison) -> Iterator[Picture]:
+    study = comparison.platform
+    costs = {
+        name: policy.long_run_cost if policy.steady else np.nan
+        for name, policy in comparison.performances.items()
+    }
     prices = {
-        "+ " * bool(place) + price.constraint: price.long_run_cost for place, price in enumerate(study.prices)
+        "+ " * bool(place) + price.constraint: price.long_run_cost
+        for place, price in enumerate(study.prices if study else ())
     }
     figure, axes = grid(1, 1 + bool(prices), 1.2 + 0.36 * max(len(costs), len(prices)))
     for ax, bars, title in zip(axes, (costs, prices), ("by policy", "by constraint"), strict=False):
@@ -98,39 +108,30 @@ def platform_pictures(comparison: Comparison, study: PlatformStudy) -> Iterator[
         + " On the right, each bar has its constraint and all those above it." * bool(prices)
     )
     yield Picture("costs", "What it costs in the long run", caption, figure)
-    if study.reach is not None:
+    if study is not None and study.reach is not None:
         figure, (ax,) = grid(1, 1, 3.6, 7.5)
         platform.reach(study.reach, ax=ax)
         caption = "Each point is the best steady state with the agents chosen so far."
         caption += " It is the mean over beliefs drawn at random, since the true ones are hidden." * (
-            not problem.constraints.knows_beliefs
+            not comparison.scenario.problem.constraints.knows_beliefs
         )
         caption += " Only the most promising candidates were tried." * (not study.reach.exhaustive)
         yield Picture("reach", "What each further agent buys", caption, figure)
-    runs = {
-        name: policy.trajectory for name, policy in study.policies.items() if policy.trajectory is not None
-    }
-    if runs:
-        yield _trajectories(problem, dict(sorted(runs.items(), key=lambda item: item[0] != UNCONTROLLED)))
-    if (run := runs.get(study.method)) is not None:
-        figure, (ax,) = grid(1, 1, 3.6, 7.5)
-        platform.recommendations(problem, run, ax)
-        caption = (
-            f"Under {study.method}, at the saved times. At most 60 agents, in the order of their beliefs."
-        )
+
+
+def _what_is_shown(problem: Problem, method: str, run: Trajectory) -> Iterator[Picture]:
+    figure, (ax,) = grid(1, 1, 3.6, 7.5)
+    platform.recommendations(problem.with_bound_platform(), run, ax)
+    caption = f"Under {method}, at the saved times. At most 60 agents, in the order of their beliefs."
+    yield Picture(
+        "shown", "What people are shown", caption + " This is the first topic." * (problem.topics > 1), figure
+    )
+    if isinstance(run.state, Estimate):
+        figure, (ax,) = grid(1, 1, 3.2, 7.5)
+        platform.learning(problem, run, ax)
         yield Picture(
-            "shown",
-            "What people are shown",
-            caption + " This is the first topic." * (problem.topics > 1),
-            figure,
+            "learning", "What the policy learns", "The root mean square over agents and topics.", figure
         )
-        if run.state is not None:
-            figure, (ax,) = grid(1, 1, 3.2, 7.5)
-            platform.learning(problem, run, ax)
-            yield Picture(
-                "learning", "What the policy learns", "The root mean square over agents and topics.", figure
-            )
-    yield _network(comparison)
 
 
 def _network(comparison: Comparison) -> Picture:
@@ -150,7 +151,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
     figure, (ax,) = grid(1, 1, 4.0, 7.5)
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
-    if "long_run_cost" in table or (table.method == "myopic").any():
+    if sweeps.cost_column(table) == "long_run_cost" or (table.method == "myopic").any():
         caption = "Both are measured at the horizon."
     yield Picture("tradeoff", "Engagement against polarization", caption, figure)
     fewest, *others = sorted(keys, key=lambda key: table[key].nunique())
@@ -165,7 +166,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
         yield Picture(
             f"{key}-outcome",
             f"The outcome as {key} varies",
-            f"The cost is that of {'the long run' if 'long_run_cost' in table else 'the transient'}.{spread}",
+            f"The cost is that of {'the long run' if sweeps.cost_column(table) == 'long_run_cost' else 'the transient'}.{spread}",
             figure,
         )
         if relative:
@@ -231,7 +232,7 @@ def _convergence(comparison: Comparison) -> Iterator[Picture]:
 
 def _locality(comparison: Comparison) -> Iterator[Picture]:
     outcomes = {**comparison.references, **comparison.outcomes}
-    designs = {name: outcome.design for name, outcome in outcomes.items() if outcome.design is not None}
+    designs = {name: one.design for name, one in outcomes.items() if one.design is not None and one.is_affine}
     # Costs for the scenario's own disturbance are not comparable with the others.
     costs = {
         name: cost

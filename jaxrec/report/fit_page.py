@@ -34,7 +34,7 @@ def fit_page(fit: Fit, title: str) -> Page:
         "Network": f"{counted(network.size, 'agent')} and {counted(len(network.edges), 'tie')}, each "
         "direction counted",
         "Observations": f"{series.seen.sum():,}, in {counted(series.values.shape[2], 'episode')} of up to "
-        "{len(series.values):,} times",
+        f"{len(series.values):,} times",
         "Topics": ", ".join(fit.topics) or "1",
         "Rates are for": f"one {fit.time_unit or 'unit of the observed times'}",
     }

@@ -9,6 +9,7 @@ import matplotlib.style
 
 from jaxrec import __version__
 from jaxrec.model.cost import describe_cost, value_range
+from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.platform import describe_platform
 from jaxrec.report.figures import Picture
 from jaxrec.report.wording import counted
@@ -73,6 +74,9 @@ def inputs_of(scenario: Scenario) -> dict[str, str]:
     return {
         "Network": f"{network}, each direction counted",
         "Topics": str(problem.topics),
+        "Dynamics": "the paper's, which are linear"
+        if type(problem.dynamics) is Dynamics
+        else f"your own {type(problem.dynamics).__name__}",
         "Anchoring": value_range(problem.dynamics.anchoring),
         "Influence": value_range(problem.dynamics.influence),
         "Responsiveness": value_range(problem.dynamics.responsiveness),

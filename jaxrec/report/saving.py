@@ -1,12 +1,11 @@
 """Saving a comparison from Python, with its report."""
 
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxrec.errors import InputError, JaxrecWarning
-from jaxrec.model.dynamics import Dynamics
+from jaxrec._warnings import warn
+from jaxrec.errors import InputError
 from jaxrec.report.comparison_page import comparison_page
 from jaxrec.report.page import report_file
 from jaxrec.results.folder import FIT, check_destination
@@ -22,6 +21,8 @@ def save_results(
 ) -> None:
     """Writes what `jaxrec run` writes, report included, whole or not at all.
 
+    A folder holds no code. Of your own policy or dynamics it keeps the figures, the trajectories and the arrays.
+
     Args:
         comparison: from `compare`.
         folder: a new or empty one, or one with earlier results, which are replaced.
@@ -34,15 +35,8 @@ def save_results(
         raise InputError(f"Expected the result of jaxrec.compare, not {type(comparison).__name__}.")
     if all(outcome.design is None for outcome in comparison.outcomes.values()):
         raise InputError("No design succeeded, so there is nothing to save. comparison.warnings says why.")
-    if type(dynamics := comparison.scenario.problem.dynamics) is not Dynamics:
-        raise InputError(
-            f"A folder holds no code, so it would load without your {type(dynamics).__name__}. "
-            "Save the designs' arrays yourself."
-        )
     check_destination(folder := Path(folder).expanduser())
-    report = report_file(
-        lambda: comparison_page(comparison, title), lambda message: warnings.warn(message, JaxrecWarning, 4)
-    )
+    report = report_file(lambda: comparison_page(comparison, title), lambda message: warn(message, 4))
     write_results(comparison, folder, report)
 
 
@@ -67,5 +61,5 @@ def save_fit(fit: "Fit", folder: str | PathLike, *, title: str = "A fitted model
     write_fit(
         fit,
         folder,
-        report_file(lambda: fit_page(fit, title), lambda message: warnings.warn(message, JaxrecWarning, 4)),
+        report_file(lambda: fit_page(fit, title), lambda message: warn(message, 4)),
     )

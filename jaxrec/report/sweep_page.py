@@ -43,7 +43,7 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
         for finding in findings
     )
     comparable = solved[~solved.method.isin(disturbed)]
-    on_platform = "long_run_cost" in table
+    on_platform = "weight_change" in table
     findings += [_proofs(table)] if on_platform else [_locality(comparable, keys), _certificates(table)]
     methods = [] if on_platform else list(comparable.dropna(subset=cost_column(table)).method.unique())
     pictures = sweep_pictures(table, methods if "riccati" in methods and len(methods) > 1 else ())

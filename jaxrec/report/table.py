@@ -3,8 +3,9 @@
 import math
 
 from jaxrec.report.wording import at_most
-from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
+from jaxrec.studies.comparison import Comparison, Tuned
 from jaxrec.studies.outcome import Outcome
+from jaxrec.studies.transient import REFERENCES
 from jaxrec.synthesis.design import Status
 
 
@@ -34,6 +35,9 @@ def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]
     )
     if any(outcome.myopic for outcome in outcomes.values()):
         remarks.append("myopic does not lead to the best steady state, so it has no such cost.")
+    for name, outcome in outcomes.items():
+        if outcome.design is not None and outcome.cost and not outcome.design.aims_at_optimum:
+            remarks.append(f"{name} has its own steady state, so compare it by its long-run cost.")
     if chance := max(outcome.proof.failure_probability for outcome in outcomes.values()):
         remarks.append(
             f"proved fails with a chance of at most {chance:g}. Stability and from start are certain."
@@ -77,5 +81,7 @@ def _status(outcome: Outcome) -> str:
     if outcome.design is None:
         return "failed"
     if not outcome.converged:
-        return Status(int(outcome.design.status)).name.lower()
+        return Status(int(outcome.design.status) or Status.UNSTABLE).name.lower()
+    if not outcome.is_affine:
+        return "not affine"
     return "certified" if outcome.bound is not None else "stable" if outcome.stable else "converged"

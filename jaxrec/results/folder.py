@@ -13,8 +13,9 @@ from typing import Any
 from jaxrec.errors import InputError
 from jaxrec.studies.sweep_folder import MANIFEST
 
-# A folder has the lowest format that can hold it: 2 adds a platform, influence and responsiveness.
-FIRST_FORMAT, FORMAT = 1, 2
+# A folder has the lowest format that can hold it: 2 adds a platform, influence and responsiveness, and 3
+# a user's own policy or dynamics.
+FIRST_FORMAT, PLATFORM_FORMAT, FORMAT = 1, 2, 3
 # Each lists the files that were written with it.
 SUMMARY, FIT = "summary.json", "fit.json"
 # AT_FDCWD, and the flag that Linux and macOS both use for a swap.

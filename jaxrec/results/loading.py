@@ -17,9 +17,9 @@ import scipy.sparse
 from jaxrec._files import check_shape
 from jaxrec._memory import require_memory
 from jaxrec._tracing import with_fields
+from jaxrec._warnings import warn
 from jaxrec.certificates.base import AbstractCertificate, certificate_class
 from jaxrec.errors import InputError, TooLargeError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS, Cost
 from jaxrec.model.network import Network
@@ -27,15 +27,18 @@ from jaxrec.model.partition import Partition
 from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.parsing.limits import check_archive
-from jaxrec.policies.platform_policy import platform_policy
+from jaxrec.policies.platform_policy import myopic_policy, platform_policy
+from jaxrec.programs.pattern import Pattern
 from jaxrec.results.folder import FIRST_FORMAT, FORMAT, SUMMARY
+from jaxrec.results.summary import AFFINE, DESIGNED, OWN
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
+from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.registry import METHODS, is_method_name
 
 _FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
-# Folders from before these were proved lack them.
-_PROVED = ("proved_ratio", "proved_ratio_from_start", "failure_probability")
+# Folders of earlier releases may lack these.
+_LATER = ("proved_ratio", "proved_ratio_from_start", "failure_probability", "long_run_cost")
 # What JSON, ZIP, NumPy and SciPy raise on a damaged file, and what using the wrong content raises.
 _DAMAGE = (
     *(OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, MemoryError),
@@ -48,13 +51,15 @@ class SavedDesign:
     """One method's policy, and its figures as they were saved. `verify` checks them.
 
     Attributes:
+        controller: None for a policy of your own that is not affine, since a folder holds no code.
+        parameters: the arrays of such a policy, by their paths in it.
         certificate: None if it has none, or one of a kind that this process has not defined.
         figures: the method's whole entry in the summary.
         stable, proved_ratio, proved_ratio_from_start, failure_probability: as `optimality` gave them. None,
             or false, where the folder claims nothing.
     """
 
-    controller: Controller = field(repr=False)
+    controller: Controller | None = field(repr=False)
     certificate: AbstractCertificate | None = field(repr=False)
     converged: bool
     bound: float | None
@@ -66,6 +71,8 @@ class SavedDesign:
     proved_ratio: float | None = None
     proved_ratio_from_start: float | None = None
     failure_probability: float | None = None
+    long_run_cost: float | None = None
+    parameters: Mapping[str, np.ndarray] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +84,8 @@ class Results:
         designs: by method. A method that failed is only in `summary`.
         single_precision: whether the run was in 32-bit floats, as its inputs show.
         optimum: with a platform, the steady state's `recommendations`, and the `multipliers` of its opinions.
+        own_dynamics: if the run had a subclass of the dynamics, its own arrays. `problem` then has the built-in
+            dynamics, which the saved figures are not about.
     """
 
     problem: Problem = field(repr=False)
@@ -88,6 +97,8 @@ class Results:
     summary: Mapping[str, Any] = field(repr=False)
     single_precision: bool = field(default=False, repr=False)
     optimum: Mapping[str, np.ndarray] | None = field(default=None, repr=False)
+    horizon: float = field(default=10.0, repr=False)
+    own_dynamics: Mapping[str, np.ndarray] | None = field(default=None, repr=False)
 
 
 def load_results(folder: str | PathLike) -> Results:
@@ -120,6 +131,16 @@ def load_results(folder: str | PathLike) -> Results:
             weights_from_arrays(arrays, structure) or FreeWeights(),
             arrays.get("disturbance"),
         )
+        horizon = float(settings["horizon"])
+        own = (
+            _arrays(inputs / "dynamics.npz")
+            if "dynamics" in summary or (inputs / "dynamics.npz").exists()
+            else None
+        )
+        if own is not None:
+            warn(
+                f"{folder} is of your own {summary['dynamics']['class']}, but a folder holds no code. The problem that is loaded has the built-in dynamics."
+            )
     steady_state = _array(folder / "steady_state.npy", problem.initial.shape)
     designs, optimum = {}, None
     if problem.platform is not None:
@@ -131,7 +152,9 @@ def load_results(folder: str | PathLike) -> Results:
         with _reading(folder / method) as path:
             if entry["saved"]:
                 designs[method] = _design(
-                    _Stored(path, problem, structure, disturbance if entry["disturbance"] else None), entry
+                    _Stored(path, problem, structure, disturbance if entry["disturbance"] else None),
+                    entry,
+                    own is not None,
                 )
     return Results(
         problem,
@@ -143,6 +166,8 @@ def load_results(folder: str | PathLike) -> Results:
         summary,
         arrays["beliefs"].dtype == np.float32,
         optimum,
+        horizon,
+        own,
     )
 
 
@@ -156,7 +181,7 @@ def _summary(folder: Path) -> dict[str, Any]:
                 f"{folder} has format {summary['format']}, which is newer than the format {FORMAT} that this "
                 "jaxrec reads. Upgrade jaxrec."
             )
-        if summary["format"] not in (FIRST_FORMAT, FORMAT) or not any(
+        if summary["format"] not in range(FIRST_FORMAT, FORMAT + 1) or not any(
             entry["saved"] for entry in summary["designs"].values()
         ):
             raise ValueError("it names no known format, or no saved design")
@@ -195,25 +220,47 @@ class _Stored:
         return _sparse(self.folder / f"{name}.npz", rows, columns)
 
 
-def _design(stored: _Stored, entry: dict[str, Any]) -> SavedDesign:
-    size, own = stored.problem.states, METHODS.get(stored.folder.name)
-    gain, offset = stored.sparse("gain", size, size), _array(stored.folder / "offset.npy", (size,))
+def _design(stored: _Stored, entry: dict[str, Any], own_dynamics: bool) -> SavedDesign:
+    method = METHODS.get(stored.folder.name)
     # What our own methods claim is not the folder's to say.
-    kind, local = (entry["certificate"], entry["local"]) if own is None else (own.certificate_kind, own.local)
-    known = None if kind is None else certificate_class(kind)
-    numbers = {name: entry[name] for name in _FIGURES} | {name: entry.get(name) for name in _PROVED}
-    controller = Controller.from_gain(stored.problem, gain, offset)
-    if stored.problem.platform is not None:
-        # Its estimator follows from the problem.
-        policy = platform_policy(stored.problem, controller.feedback, own is not None and own.myopic)
-        controller, known = with_fields(policy, offset=controller.offset), None
+    claims = {"policy": DESIGNED} | entry
+    if method is not None:
+        claims |= {"certificate": method.certificate_kind, "local": method.local, "policy": DESIGNED}
+    if claims["local"] not in (True, False) or claims["policy"] not in (DESIGNED, AFFINE, OWN):
+        raise ValueError(
+            "its entry in the summary has no known kind of policy, or does not say if it is local"
+        )
+    numbers = {name: entry[name] for name in _FIGURES} | {name: entry.get(name) for name in _LATER}
+    ideal = stored.problem.platform is None and not own_dynamics and claims["policy"] != OWN
+    known = certificate_class(claims["certificate"]) if ideal and claims["certificate"] else None
     return SavedDesign(
-        controller,
+        None if claims["policy"] == OWN else _controller(stored, claims["policy"], own_dynamics),
         None if known is None else known.from_files(stored),
         bool(entry["converged"]),
-        figures={**entry, "certificate": kind, "local": local},
+        figures=claims,
         stable=bool(entry.get("stable")),
+        parameters=stored.arrays("parameters") if claims["policy"] == OWN else None,
         **{name: None if value is None else float(value) for name, value in numbers.items()},
+    )
+
+
+def _controller(stored: _Stored, kind: str, own_dynamics: bool) -> Controller | None:
+    problem, size = stored.problem, stored.problem.states
+    gain, offset = stored.sparse("gain", size, size), _array(stored.folder / "offset.npy", (size,))
+    if kind == AFFINE or problem.platform is None:
+        return Controller.from_gain(problem.ideal, gain, offset)
+    # Its estimator follows from the problem, and so cannot be rebuilt without the problem's dynamics.
+    controller = Controller.from_gain(problem, gain, offset)
+    policy: Any = (
+        myopic_policy(problem)
+        if stored.folder.name == Myopic.name
+        else platform_policy(problem, controller.feedback)
+    )
+    feedback = controller.feedback if stored.folder.name == Myopic.name else policy.feedback
+    return (
+        None
+        if own_dynamics and policy.estimator
+        else with_fields(policy, feedback=feedback, offset=controller.offset)
     )
 
 

@@ -1,14 +1,17 @@
 """What must hold of results on a platform. Each check gives whether it holds, and what it found."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import bicgstab, spsolve
 
 from jaxrec import thresholds
 from jaxrec.model.platform import nearest_allowed, offered_items
-from jaxrec.policies.platform_policy import PlatformPolicy, platform_policy
-from jaxrec.policies.stability import stability
-from jaxrec.results.loading import Results, SavedDesign
+from jaxrec.policies.platform_policy import PlatformPolicy, myopic_policy, platform_policy
+from jaxrec.policies.stability import Stability
+from jaxrec.results.loading import Results
 
 Finding = tuple[bool, str]
 
@@ -61,7 +64,9 @@ def aims_rightly(results: Results, policy: PlatformPolicy, myopic: bool, toleran
     assert results.optimum is not None
     problem, z = results.problem, results.steady_state
     if myopic or not problem.constraints.knows_beliefs:
-        expected = np.asarray(platform_policy(problem, policy.feedback, myopic).offset)
+        expected = np.asarray(
+            (myopic_policy(problem) if myopic else platform_policy(problem, policy.feedback)).offset
+        )
         distance = np.abs(np.asarray(policy.offset) - expected).max()
         finding = f"the offset is {distance:.1e} from the one that reads no belief"
         return bool(distance <= tolerance * (1 + np.abs(expected).max())), finding
@@ -72,8 +77,7 @@ def aims_rightly(results: Results, policy: PlatformPolicy, myopic: bool, toleran
     return bool(distance <= tolerance * np.abs([z, shown]).max()), finding
 
 
-def stable_as_claimed(results: Results, design: SavedDesign, tolerance: float) -> Finding:
-    proof, claims = stability(results.problem, design.controller), design.figures
+def stable_as_claimed(proof: Stability, claims: Mapping[str, Any], tolerance: float) -> Finding:
     change = claims.get("weight_change") or 0
     holds = proof.stable and proof.any_network >= bool(claims.get("any_network"))
     return holds and isinstance(change, float | int) and change <= (

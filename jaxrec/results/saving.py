@@ -1,10 +1,13 @@
 """Saved results: plain files that NumPy and SciPy read without jaxrec, and without pickle."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -12,16 +15,19 @@ import scipy.sparse
 from jaxrec._files import write_csv
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
+from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.partition import json_labels
+from jaxrec.model.problem import Problem
 from jaxrec.policies.estimators import Estimate
+from jaxrec.policies.platform_policy import PlatformPolicy
 from jaxrec.reading.weights_file import weights_text
 from jaxrec.results.folder import SUMMARY, files_in, replacing
-from jaxrec.results.summary import summarize
+from jaxrec.results.summary import saved_controller, summarize
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import weight_arrays
 from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.outcome import Outcome
 from jaxrec.studies.scenario import Scenario
-from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.registry import is_method_name, resolve_methods
 
 # Packing more than this takes seconds, and floats hardly shrink.
@@ -41,7 +47,7 @@ def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, byt
             )
         for method, outcome in comparison.outcomes.items():
             if outcome.design is not None:
-                _save_design(outcome.design, new / method)
+                _save_design(comparison.scenario.problem, outcome, new / method)
             _save_trajectory(outcome.trajectory, new / method)
         _save_trajectory(comparison.uncontrolled, new / "uncontrolled")
         write_csv(new / "agents.csv", _agent_table(comparison, np.load(new / "steady_state.npy")))
@@ -76,7 +82,7 @@ def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFra
             "observed": seen is None or np.asarray(seen),
         }
         by_topic["recommendation"] = study.optimum.recommendations
-        if policy.estimator is not None:
+        if isinstance(policy, PlatformPolicy) and policy.estimator is not None:
             by_topic |= dict(
                 zip(("opinion_error", "belief_error"), policy.estimator.uncertainty, strict=True)
             )
@@ -85,11 +91,17 @@ def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFra
     return pd.DataFrame(columns)
 
 
-def _save_design(design: Design, folder: Path) -> None:
+def _save_design(problem: Problem, outcome: Outcome, folder: Path) -> None:
+    design: Any = outcome.design
     folder.mkdir()
-    _save_sparse(folder / "gain.npz", design.controller.sparse_gain())
-    np.save(folder / "offset.npy", design.controller.offset)
-    for name, content in ({} if design.certificate is None else design.certificate.files()).items():
+    if (controller := saved_controller(problem, design)) is None:
+        _save_arrays(folder / "parameters.npz", _named_arrays(design.controller))
+        return
+    _save_sparse(folder / "gain.npz", controller.sparse_gain())
+    np.save(folder / "offset.npy", controller.offset)
+    for name, content in (
+        design.certificate.files() if design.certificate and outcome.is_affine else {}
+    ).items():
         path = folder / f"{name}.npz"
         if not is_method_name(name) or path.exists() or name == "trajectory":
             raise InputError(f"The certificate of {design.method} cannot save a file {name!r}. Rename it.")
@@ -107,6 +119,8 @@ def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
         }
         if isinstance(trajectory.state, Estimate):
             arrays |= {f"estimated_{name}": values for name, values in trajectory.state._asdict().items()}
+        else:
+            arrays |= _named_arrays({"state": trajectory.state})
         _save_arrays(folder / "trajectory.npz", arrays | trajectory.costs)
 
 
@@ -130,6 +144,10 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
             "disturbance": scenario.disturbance,
         },
     )
+    if type(problem.dynamics) is not Dynamics:
+        built_in = {field.name for field in dataclasses.fields(Dynamics)}
+        own = {name: value for name, value in vars(problem.dynamics).items() if name not in built_in}
+        _save_arrays(folder / "dynamics.npz", _named_arrays(own))
     if problem.platform is not None:
         _save_arrays(folder / "platform.npz", vars(problem.platform))
     settings = {name: getattr(scenario, name) for name in ("solver", "horizon", "samples")}
@@ -137,6 +155,19 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
     save_json(
         folder / "settings.json", {"methods": list(resolve_methods(scenario.methods))} | settings | labels
     )
+
+
+def _named_arrays(tree: Any) -> dict[str, Any]:
+    """A user's arrays and numbers, each under its path in the tree, such as `layers.0.weight`."""
+    arrays = {}
+    for path, leaf in jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array_like)):
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        is_key = eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        # NumPy takes these two names for arguments of its own.
+        arrays[name + "_" * (name in ("file", "allow_pickle"))] = (
+            jax.random.key_data(leaf) if is_key else leaf
+        )
+    return arrays
 
 
 def _save_sparse(path: Path, matrix: scipy.sparse.sparray) -> None:

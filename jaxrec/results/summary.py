@@ -9,17 +9,49 @@ from typing import Any
 import numpy as np
 
 import jaxrec
+from jaxrec.model.controller import Controller
+from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.own_dynamics import linearity
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
 from jaxrec.policies.stability import Stability
-from jaxrec.results.folder import FIRST_FORMAT, FORMAT
+from jaxrec.results.folder import FIRST_FORMAT, FORMAT, PLATFORM_FORMAT
 from jaxrec.structure.weights import FreeWeights
-from jaxrec.studies.comparison import REFERENCES, Comparison, Tuned
+from jaxrec.studies.comparison import Comparison, Tuned
 from jaxrec.studies.goals import Bargain
 from jaxrec.studies.outcome import Outcome
+from jaxrec.studies.performance import Performance
 from jaxrec.studies.platform_study import PlatformStudy
 from jaxrec.studies.robustness import Robustness
+from jaxrec.studies.transient import REFERENCES
+from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.base import AbstractMethod
+from jaxrec.synthesis.methods.myopic import Myopic
+
+# How a policy is saved: a gain and an offset of ours, any other affine map, or only its arrays.
+DESIGNED, AFFINE, OWN = "designed", "affine", "own"
+
+
+def policy_kind(design: Design) -> str:
+    if isinstance(design.controller, Controller) and (design.aims_at_optimum or design.method == Myopic.name):
+        return DESIGNED
+    return AFFINE if type(design.controller) is Controller else OWN
+
+
+def pair_counts(controller: Controller) -> dict[str, int]:
+    return {
+        "signal_pairs": int(controller.signal_pattern().count_nonzero()),
+        "recommendation_pairs": int(controller.recommendation_pattern().count_nonzero()),
+    }
+
+
+def saved_controller(problem: Problem, design: Design) -> Controller | None:
+    """What is applied is w, so a controller that was made for other weights has another K on this problem."""
+    if (kind := policy_kind(design)) != AFFINE:
+        return design.controller if kind == DESIGNED else None
+    own = design.controller
+    gain = own.sparse_gain() + (own.cross.to_scipy() - problem.ideal.reduced().cross.to_scipy())
+    return Controller.from_gain(problem.ideal, gain, own.offset)
 
 
 def summarize(comparison: Comparison) -> dict[str, Any]:
@@ -27,17 +59,27 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     scenario, methods = comparison.scenario, comparison.methods
     dynamics = scenario.problem.dynamics
     added = comparison.platform, dynamics.given_influence, dynamics.given_responsiveness
+    kinds = {policy_kind(one.design) for one in comparison.outcomes.values() if one.design is not None}
+    own = (
+        {}
+        if type(dynamics) is Dynamics
+        else {"dynamics": {"class": type(dynamics).__name__, "linear": bool(linearity(dynamics))}}
+    )
+    lowest = FIRST_FORMAT if all(part is None for part in added) else PLATFORM_FORMAT
     return {
-        "format": FIRST_FORMAT if all(part is None for part in added) else FORMAT,
+        "format": FORMAT if own or kinds != {DESIGNED} else lowest,
         "versions": {"jaxrec": jaxrec.__version__}
         | {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
         "designs": {
-            method: _design(methods[method], outcome) for method, outcome in comparison.outcomes.items()
+            method: _design(scenario.problem, methods[method], outcome)
+            for method, outcome in comparison.outcomes.items()
         },
         "references": {
-            method: _design(methods[method], outcome, saved=False)
+            method: _design(scenario.problem, methods[method], outcome, saved=False)
             for method, outcome in comparison.references.items()
         },
+        "uncontrolled": _long_run(comparison.idle),
+        **own,
         **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
         **({} if comparison.platform is None else _platform(scenario.problem, comparison.platform)),
         **({} if comparison.bargain is None else {"goal": _goal(comparison.bargain)}),
@@ -48,13 +90,15 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _design(method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dict[str, Any]:
+def _design(problem: Problem, method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dict[str, Any]:
     design = outcome.design
+    controller = design and saved_controller(problem, design)
     return {
         "bound": _finite(outcome.bound),
         "exact_cost": _finite(outcome.exact_cost),
         "estimated_cost": _finite(outcome.estimated_cost),
         "standard_error": _finite(outcome.standard_error),
+        **_long_run(outcome.performance),
         "stable": outcome.stable,
         "proved_ratio": _finite(outcome.proof.ratio),
         "proved_ratio_from_start": _finite(outcome.proof_from_start.ratio),
@@ -65,15 +109,30 @@ def _design(method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dic
         "converged": outcome.converged,
         "status": outcome.status,
         "local": method.local,
-        "certificate": None if design is None or design.certificate is None else design.certificate.kind,
+        "policy": design and policy_kind(design),
+        "certificate": None
+        if design is None or design.certificate is None or not outcome.is_affine
+        else design.certificate.kind,
         "solver": design and design.solver,
         "steps": None if design is None or design.steps is None else int(design.steps),
         "seconds": round(outcome.seconds, 3),
         "disturbance": outcome.disturbed,
         **{f"relative_to_{name}": _finite(outcome.relative_cost.get(name)) for name in REFERENCES},
         "ratio_standard_error": _finite(outcome.relative_error.get("feedforward")),
-        "signal_pairs": design and int(design.controller.signal_pattern().count_nonzero()),
-        "recommendation_pairs": design and int(design.controller.recommendation_pattern().count_nonzero()),
+        **(
+            dict.fromkeys(("signal_pairs", "recommendation_pairs"))
+            if controller is None
+            else pair_counts(controller)
+        ),
+    }
+
+
+def _long_run(performance: Performance | None) -> dict[str, Any]:
+    found = performance or Performance()
+    return {
+        "long_run_cost": _finite(found.long_run_cost) if found.steady else None,
+        "long_run_evaluator": found.evaluator,
+        "measures": dict(found.measures) if found.settled else None,
     }
 
 
@@ -97,7 +156,7 @@ def _platform(problem: Problem, study: PlatformStudy) -> dict[str, Any]:
         "reach": ids(problem.constraints.reach),
         "observed": ids(problem.constraints.observed),
         "platform": {
-            "best_cost": study.best_cost,
+            "best_cost": _finite(study.best_cost),
             "method": study.method,
             "policies": policies,
             "prices": [

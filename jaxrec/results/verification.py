@@ -1,7 +1,6 @@
 """Checking saved results again, from their folder alone."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from typing import Any
 
@@ -9,55 +8,48 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxrec import thresholds
-from jaxrec._tracing import config
-from jaxrec.analysis.optimality.proof import SLACK, Prover
+from jaxrec._warnings import collected
+from jaxrec.analysis.estimated_cost import estimate_cost
+from jaxrec.analysis.exact_cost import exact_cost
+from jaxrec.analysis.optimality.proof import SLACK, Proofs, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
+from jaxrec.policies.stability import stability
 from jaxrec.results import platform_checks
+from jaxrec.results.checks import (
+    BOUND_TOLERANCE,
+    RATIO_TOLERANCE,
+    STATE_TOLERANCE,
+    Check,
+    Verification,
+    figures_agree,
+    tolerance,
+    unchecked,
+)
 from jaxrec.results.loading import Results, SavedDesign, load_results, shown_in
+from jaxrec.results.long_run_checks import NO_CODE, long_run_checks
 from jaxrec.results.steady_check import independent_steady_state
+from jaxrec.results.summary import DESIGNED, pair_counts
+from jaxrec.studies.transient import REFERENCES
+from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.registry import METHODS
+from jaxrec.synthesis.synthesize import synthesize
 
-_STATE_TOLERANCE = 1e-6
-_BOUND_TOLERANCE = 1e-8
-_RATIO_TOLERANCE = 1e-6
-
-
-@dataclass(frozen=True)
-class Check:
-    """One claim about a method, or about the `steady state`, and what was found."""
-
-    subject: str
-    name: str
-    holds: bool
-    finding: str
-
-
-@dataclass(frozen=True)
-class Verification:
-    """The checks of a folder. It is true only if all hold."""
-
-    checks: tuple[Check, ...]
-
-    @property
-    def holds(self) -> bool:
-        return all(check.holds for check in self.checks)
-
-    def __bool__(self) -> bool:
-        return self.holds
-
-    def __str__(self) -> str:
-        width = max(len(check.subject) for check in self.checks)
-        return "\n".join(
-            f"{'ok' if check.holds else 'FAILED':6}  {check.subject:{width}}  {check.name:11}  "
-            + check.finding
-            for check in self.checks
-        )
+_ROUGHEST_ESTIMATE = 0.1
+_PROOFS = (
+    "bound",
+    "certificate",
+    "stable",
+    "proved_ratio",
+    "proved_ratio_from_start",
+    "any_network",
+    "weight_change",
+)
 
 
 def verify(folder: str | PathLike) -> Verification:
-    """Checks each saved gain's mask, certificate, bound, stability and proved ratios, and where it settles.
+    """Checks each saved gain's mask, certificate, bound, stability, proved ratios and costs, and where it settles.
 
-    A failed check is reported in the result. A folder that cannot be read raises `InputError`.
+    A check that fails, or that needs your own code, is reported in the result. A folder that cannot be read raises `InputError`.
 
     Args:
         folder: what `jaxrec run`, `jaxrec tune` or `save_results` wrote.
@@ -65,58 +57,141 @@ def verify(folder: str | PathLike) -> Verification:
     Example:
         print(jaxrec.verify("saved"))
     """
-    results = load_results(folder)
-    if results.problem.platform is not None:
-        return Verification((*_on_a_platform(results, folder), *_unsaved_claims(results)))
-    checks = [_optimal(results), *_unsaved_claims(results)]
-    prover = _prover(results, SLACK)
+    with collected():
+        results = load_results(folder)
+    checks = list(_unsaved_claims(results))
     for method, design in results.designs.items():
-        if design.figures["local"]:
-            checks.append(_mask(method, design, results))
-        checks += _certificate(method, design, results)
-        checks += _optimality(method, design, results, prover)
-        if _is_myopic(method):
-            size = np.abs(design.controller.offset).max()
-            holds = size <= _tolerance(_STATE_TOLERANCE, results.single_precision)
-            checks.append(Check(method, "offset", bool(holds), f"it should have none, and has {size:.1e}"))
-            continue
-        rest = closed_loop_equilibrium(results.problem, design.controller)
-        checks.append(_near(method, "offset", "the loop's equilibrium", rest, results))
-    return Verification(tuple(checks))
+        checks += _what_it_reads(method, design, results)
+        if results.problem.platform is not None and (
+            run := shown_in(folder, method, results.problem.initial.shape)
+        ):
+            checks.append(Check(method, "shown", *platform_checks.keeps_the_platform(results, run)))
+        if design.controller is None or results.own_dynamics is not None:
+            checks += _without_code(method, design, results)
+    if results.own_dynamics is not None:
+        first = [unchecked("steady state", "optimal", "it", f"the dynamics are your own, and {NO_CODE}")]
+        return Verification((*first, *checks))
+    affine = {method: design for method, design in results.designs.items() if design.controller is not None}
+    loop_checks = _in_the_ideal_loop if results.problem.platform is None else _on_a_platform
+    return Verification((*loop_checks(results, affine), *checks, *long_run_checks(results)))
 
 
-def _is_myopic(method: str) -> bool:
-    return method in METHODS and METHODS[method].myopic
+def _in_the_ideal_loop(results: Results, designs: Mapping[str, SavedDesign]) -> Iterator[Check]:
+    yield _optimal(results)
+    references = dict(_references(results))
+    prover = _prover(results, SLACK, {**references, **designs})
+    for method, design in references.items():
+        yield from _what_it_reads(method, design, results)
+        yield from _optimality(method, design, results, prover)
+    for method, design in designs.items():
+        controller: Any = design.controller
+        yield from _certificate(method, design, results)
+        yield from _optimality(method, design, results, prover)
+        if method == Myopic.name:
+            size = np.abs(controller.offset).max()
+            holds = size <= tolerance(STATE_TOLERANCE, results.single_precision)
+            yield Check(method, "offset", bool(holds), f"it should have none, and has {size:.1e}")
+        elif design.figures["policy"] == DESIGNED:
+            rest = closed_loop_equilibrium(results.problem, controller)
+            yield _near(method, "offset", "the loop's equilibrium", rest, results)
+    yield from _relative_costs({**references, **designs}, results)
 
 
-def _on_a_platform(results: Results, folder: str | PathLike) -> Iterator[Check]:
-    tolerance, problem = _tolerance(_STATE_TOLERANCE, results.single_precision), results.problem
-    yield Check("steady state", "optimal", *platform_checks.optimal(results, tolerance))
+def _on_a_platform(results: Results, designs: Mapping[str, SavedDesign]) -> Iterator[Check]:
+    allowed, problem = tolerance(STATE_TOLERANCE, results.single_precision), results.problem
+    yield Check("steady state", "optimal", *platform_checks.optimal(results, allowed))
     reached = [str(problem.agents[place]) for place in np.flatnonzero(problem.constraints.reach)]
     listed = results.summary.get("reach")
     agrees = isinstance(listed, list) and list(map(str, listed)) == reached
     yield Check(
         "platform", "reach", agrees, f"the summary lists {'those' if agrees else 'others than those'} reached"
     )
-    for method, design in results.designs.items():
-        if design.figures["local"]:
-            yield _mask(method, design, results)
+    for method, design in designs.items():
+        policy: Any = design.controller
         if any(
             claim is not None for claim in (design.bound, design.proved_ratio, design.proved_ratio_from_start)
         ):
             yield Check(method, "bound", False, "a bound is claimed, but none holds on a platform")
         if design.stable or design.figures.get("any_network") or design.figures.get("weight_change"):
+            proof = stability(problem, policy)
             yield Check(
                 method,
                 "stable",
-                *platform_checks.stable_as_claimed(results, design, _tolerance(_RATIO_TOLERANCE)),
+                *platform_checks.stable_as_claimed(proof, design.figures, tolerance(RATIO_TOLERANCE)),
             )
-        policy: Any = design.controller
-        yield Check(
-            method, "offset", *platform_checks.aims_rightly(results, policy, _is_myopic(method), tolerance)
+        if design.figures["policy"] == DESIGNED:
+            yield Check(
+                method,
+                "offset",
+                *platform_checks.aims_rightly(results, policy, method == Myopic.name, allowed),
+            )
+
+
+def _without_code(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
+    """For a loop that cannot be built again. Only a linear one can have had a proof."""
+    entry = results.summary["designs"][method]
+    cause = f"the {'policy is' if results.own_dynamics is None else 'dynamics are'} your own, and {NO_CODE}"
+    linear = results.own_dynamics is None or results.summary["dynamics"].get("linear") is True
+    if claimed := _claimed(entry, _PROOFS):
+        # A policy that was made for a platform is affine, but is saved as its arrays.
+        provable = linear and (
+            design.parameters is None
+            or (results.problem.platform is not None and "feedback.values" in design.parameters)
         )
-        if (run := shown_in(folder, method, problem.initial.shape)) is not None:
-            yield Check(method, "shown", *platform_checks.keeps_the_platform(results, run))
+        if provable:
+            yield unchecked(method, "proofs", ", ".join(claimed), cause)
+        else:
+            yield Check(
+                method, "proofs", False, f"the summary gives {', '.join(claimed)}, but this loop has no proof"
+            )
+    yield unchecked(method, "long run", "its costs and measures", cause)
+
+
+def _references(results: Results) -> Iterator[tuple[str, SavedDesign]]:
+    """They have no folder, so they are designed again."""
+    entries = results.summary.get("references")
+    for method, entry in entries.items() if isinstance(entries, dict) else ():
+        if method in REFERENCES and isinstance(entry, dict) and entry.get("signal_pairs") is not None:
+            with collected():
+                controller = synthesize(results.problem, results.structure, method=method).controller
+            names = (
+                "exact_cost",
+                "estimated_cost",
+                "standard_error",
+                "proved_ratio",
+                "proved_ratio_from_start",
+                "failure_probability",
+            )
+            # Anything but a number then fails its check.
+            numbers: Any = {
+                name: entry.get(name) if isinstance(entry.get(name), int | float | None) else np.nan
+                for name in names
+            }
+            figures = entry | {"local": METHODS[method].local}
+            yield (
+                method,
+                SavedDesign(
+                    controller, None, True, None, figures=figures, stable=bool(entry.get("stable")), **numbers
+                ),
+            )
+
+
+def _relative_costs(designs: Mapping[str, SavedDesign], results: Results) -> Iterator[Check]:
+    """The ratios follow from costs that are checked. Those for a disturbance have no saved reference."""
+    costs = {
+        name: one.exact_cost or one.estimated_cost
+        for name, one in designs.items()
+        if not one.figures.get("disturbance")
+    }
+    for method, cost in costs.items():
+        ratios = {
+            f"relative_to_{name}": cost / base for name in REFERENCES if cost and (base := costs.get(name))
+        }
+        check = figures_agree(
+            method, "ratios", dict(designs[method].figures), ratios, tolerance(RATIO_TOLERANCE)
+        )
+        if not check.holds:
+            yield check
 
 
 def _optimal(results: Results) -> Check:
@@ -128,27 +203,50 @@ def _optimal(results: Results) -> Check:
     return _near("steady state", "optimal", what, steady_state(results.problem), results)
 
 
+def _claimed(entry: Any, names: Iterable[str]) -> list[str]:
+    return [
+        name
+        for name in names
+        if isinstance(entry, dict)
+        and entry.get(name) is not None
+        and entry[name] is not False
+        and (name != "weight_change" or entry[name])
+    ]
+
+
 def _unsaved_claims(results: Results) -> Iterator[Check]:
-    """A design that failed claims nothing, and a reference for comparison claims no bound."""
-    claims = "bound", "certificate", "stable", "proved_ratio", "proved_ratio_from_start"
-    for section, names in (("designs", claims), ("references", claims[:2])):
+    """A design that failed claims nothing, and a reference claims only what designing it again can check."""
+    for section in ("designs", "references"):
         entries = results.summary.get(section)
         for method, entry in entries.items() if isinstance(entries, dict) else ():
-            saved = section == "designs" and method in results.designs
-            claimed = [
-                name
-                for name in names
-                if isinstance(entry, dict) and entry.get(name) is not None and entry[name] is not False
-            ]
-            if claimed and not saved:
+            names: tuple = (*_PROOFS, "exact_cost", "estimated_cost", "long_run_cost")
+            if section == "designs" and method in results.designs:
+                continue
+            if (
+                section == "references"
+                and method in REFERENCES
+                and _claimed(entry, ["signal_pairs"])
+                and results.problem.platform is None
+            ):
+                names = "bound", "certificate", "long_run_cost"
+            if claimed := _claimed(entry, names):
                 yield Check(
                     method, "saved", False, f"the summary gives {', '.join(claimed)}, but no gain is saved"
                 )
 
 
-def _mask(method: str, design: SavedDesign, results: Results) -> Check:
-    breach = results.structure.breach(design.controller, results.problem.agents)
-    return Check(method, "mask", breach is None, breach or "the gain reads only what the mask allows")
+def _what_it_reads(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
+    section = results.summary["designs" if results.designs.get(method) is design else "references"]
+    if (claim := section[method].get("local", design.figures["local"])) != design.figures["local"]:
+        yield Check(method, "local", False, f"the summary says {claim!r}, which is not so for this method")
+    if design.controller is None:
+        if design.figures["local"]:
+            yield unchecked(method, "mask", "what the policy reads", NO_CODE)
+        return
+    if design.figures["local"]:
+        breach = results.structure.breach(design.controller, results.problem.agents)
+        yield Check(method, "mask", breach is None, breach or "the gain reads only what the mask allows")
+    yield figures_agree(method, "pairs", dict(design.figures), pair_counts(design.controller), 0)
 
 
 def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
@@ -159,29 +257,32 @@ def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator
         elif design.bound is not None:
             yield Check(method, "bound", False, "a bound is claimed, but this method has no certificate")
         return
-    holds, value = design.certificate.check(results.problem, design.controller)
+    holds, value = design.certificate.check(results.problem, design.controller)  # type: ignore[arg-type]
     if not holds:
         yield Check(method, "certificate", False, "its inequality does not hold for the saved gain")
         return
     yield Check(method, "certificate", True, "its inequality holds strictly, so the loop is stable")
     bound, saved = float(np.asarray(value)), np.nan if design.bound is None else design.bound
-    slack = _tolerance(_BOUND_TOLERANCE) * bound
+    slack = tolerance(BOUND_TOLERANCE) * bound
     exact = method not in METHODS or METHODS[method].reports_certified_bound
     agrees = saved >= bound - slack and (saved <= bound + slack or not exact)
     yield Check(method, "bound", agrees, f"{saved:.10g} is saved, and the certificate gives {bound:.10g}")
 
 
-def _prover(results: Results, slack: float) -> Prover:
-    best, start = results.designs.get("riccati"), np.subtract(results.problem.initial, results.steady_state)
+def _prover(results: Results, slack: float, designs: Mapping[str, SavedDesign]) -> Prover:
+    best, start = designs.get("riccati"), np.subtract(results.problem.initial, results.steady_state)
     return Prover(results.problem, start, best=None if best is None else best.controller, slack=slack)
 
 
 def _optimality(method: str, design: SavedDesign, results: Results, prover: Prover) -> Iterator[Check]:
     """Only what the summary claims: older folders claim nothing."""
     ratio, from_start = design.proved_ratio, design.proved_ratio_from_start
+    controller: Any = design.controller
     if ratio is None and from_start is None and not (design.stable and design.certificate is None):
+        yield from _transient_cost(method, design, results, None)
         return
-    proofs, allowed = prover.prove(design.controller), 1 + _tolerance(_RATIO_TOLERANCE)
+    proofs, allowed = prover.prove(controller), 1 + tolerance(RATIO_TOLERANCE)
+    yield from _transient_cost(method, design, results, proofs)
     if not proofs.trace.stable:
         yield Check(method, "stable", False, "the loop cannot be proved stable with the saved gain")
         return
@@ -195,19 +296,38 @@ def _optimality(method: str, design: SavedDesign, results: Results, prover: Prov
         found = proofs.from_start.ratio
         # The run may have learned more of the optimum from its other designs.
         if found / (1 + 3 * SLACK) <= from_start < found / allowed:
-            found = _prover(results, SLACK / 1000).prove(design.controller, trace=False).from_start.ratio
+            found = (
+                _prover(results, SLACK / 1000, results.designs)
+                .prove(controller, trace=False)
+                .from_start.ratio
+            )
         finding = f"{from_start:.8g} is saved, and {found:.8g} is proved"
         yield Check(method, "from start", found <= allowed * from_start, finding)
+
+
+def _transient_cost(
+    method: str, design: SavedDesign, results: Results, proofs: Proofs | None
+) -> Iterator[Check]:
+    """From the proofs where they have found it on the way."""
+    disturbance, found = results.disturbance if design.figures.get("disturbance") else None, {}
+    loop: Any = results.problem, design.controller, disturbance
+    known = proofs if disturbance is None else None
+    if design.exact_cost is not None:
+        found["exact_cost"] = known.exact_cost if known and known.exact_cost else float(exact_cost(*loop))
+    if design.estimated_cost is not None:
+        found["estimated_cost"] = float(
+            known.samples.mean() if known and known.samples is not None else estimate_cost(*loop).value
+        )
+    if found:
+        # Earlier releases, and other machines, may have taken other probes.
+        spread = 8 * (design.standard_error or 0) / abs(design.estimated_cost or 1)
+        share = min(spread, _ROUGHEST_ESTIMATE) + 10 * tolerance(RATIO_TOLERANCE, results.single_precision)
+        yield figures_agree(method, "cost", dict(design.figures), found, share)
 
 
 def _near(subject: str, name: str, what: str, opinions: ArrayLike, results: Results) -> Check:
     found = np.asarray(opinions)
     distance = np.abs(found - results.steady_state).max()
-    tolerance = _tolerance(_STATE_TOLERANCE, results.single_precision)
-    holds = np.isfinite(distance) and distance <= tolerance * np.abs(found).max()
+    allowed = tolerance(STATE_TOLERANCE, results.single_precision)
+    holds = np.isfinite(distance) and distance <= allowed * np.abs(found).max()
     return Check(subject, name, bool(holds), f"{what} is {distance:.1e} from the saved steady state")
-
-
-def _tolerance(wanted: float, made_in_single: bool = False) -> float:
-    """Wider for a check in 32-bit floats. What a folder holds never widens that of a bound or a ratio."""
-    return 1000 * float(np.finfo(np.float32).eps) if made_in_single or not config.jax_enable_x64 else wanted

@@ -4,18 +4,16 @@ With x = z − z∞ and ẋ = F x, the integral of xᵀM x up to time t is x₀�
 """
 
 from functools import cache
+from typing import Any
 
 import jax
 import numpy as np
 import scipy.linalg
 
-from jaxrec._tracing import untraced_arrays
-from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS
-from jaxrec.model.problem import Problem
 from jaxrec.simulation.cost_forms import cost_forms
-from jaxrec.simulation.trajectory import Trajectory
-from jaxrec.synthesis.design import Status
+from jaxrec.simulation.loop import Loop
+from jaxrec.simulation.trajectory import Path, Samples
 
 # The slowest decay, against the fastest rate and against the last time's inverse, that leaves nine digits.
 _LEAST_DECAY = 1e-6
@@ -23,18 +21,15 @@ _LEAST_DECAY = 1e-6
 _EXPONENTIAL_WORK = 5e7
 
 
-def closed_form(
-    problem: Problem, controller: Controller | None, initial: np.ndarray, times: np.ndarray
-) -> Trajectory | None:
-    """None if the loop is unstable or barely damped, or if stepping would be quicker."""
+def closed_form(loop: Loop, initial: np.ndarray, times: np.ndarray) -> tuple[Path, Any] | None:
+    """The path and the equilibrium; None if the loop is barely damped or worse, or if stepping is quicker."""
+    problem, controller = loop.problem, loop.controller
+    assert controller is not None
     plant, size, shape = problem.reduced(), problem.states, problem.initial.shape
     A, Q, R, cross = (matrix.to_scipy().toarray() for matrix in (plant.A, plant.Q, plant.R, plant.cross))
     uncontrolled, b = np.asarray(problem.dynamics.equilibrium()), np.broadcast_to(plant.b, shape).ravel()
-    if controller is None:
-        policy, offset = np.eye(size), np.zeros(size)
-    else:
-        policy = -(controller.sparse_gain() + controller.cross.to_scipy()).toarray()
-        offset = np.asarray(controller.offset)
+    policy = -(controller.sparse_gain() + controller.cross.to_scipy()).toarray()
+    offset = np.asarray(controller.offset)
     F = A + b[:, None] * (policy + cross)
     intervals = [float(f"{length:.13g}") for length in np.diff(times, prepend=0)]
     if (
@@ -69,13 +64,9 @@ def closed_form(
         return quadratic(M[:-1, :-1]) + travelled @ (M[-1, :-1] + M[:-1, -1]) + M[-1, -1] * times
 
     forms = cost_forms(np, jax.tree.map(np.asarray, problem.cost), R, z, w, uncontrolled)
-    fields = (
-        times,
-        (x[1:] + rest).reshape(-1, *shape),
-        (x[1:] @ policy.T + w[:, -1]).reshape(-1, *shape),
-        quadratic(Q + (policy + cross).T @ R @ (policy + cross)),
-        {term: integral(forms[term].left.T * forms[term].weight @ forms[term].right) for term in TERMS},
-        rest.reshape(shape),
-        *map(np.array, (Status.SUCCESS.value, len(times), False, True)),
-    )
-    return Trajectory(*untraced_arrays(fields), problem.network.roster)  # type: ignore[call-arg]
+    integrals = [integral(forms[term].left.T * forms[term].weight @ forms[term].right) for term in TERMS]
+    energy = quadratic(Q + (policy + cross).T @ R @ (policy + cross))
+    opinions, shown = (part.reshape(-1, *shape) for part in (x[1:] + rest, x[1:] @ policy.T + w[:, -1]))
+    samples: Any = times, opinions, shown, None, np.column_stack([energy, *integrals])
+    counts: Any = map(np.array, (len(times), len(times), False))
+    return Path(Samples(*samples), *counts), rest.reshape(shape)

@@ -11,23 +11,23 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec.errors import InputError
 from jaxrec.model.problem import Problem
-from jaxrec.simulation.closed_loop import ClosedLoop, State, vector_field
-from jaxrec.simulation.options import duration
+from jaxrec.simulation.field import Field, State, vector_field
+from jaxrec.simulation.options import Settings, duration
 from jaxrec.simulation.rosenbrock import Rosenbrock
 
 SOLVERS = ("auto", "explicit", "implicit")
 
 # An explicit solver takes about fastest rate × horizon / 4 steps. Beyond this product, implicit ones pay.
 _STIFFNESS = 1e4
-# The first step, as a share of the fastest time scale.
-_FIRST_STEP = 0.1
+# The first step, and the longest explicit one that damps every mode, as multiples of the fastest time scale.
+_FIRST_STEP, _DAMPING_STEP = 0.1, 2.0
 _TOLERANCE = 1e-7
 
 
-class Samples(NamedTuple):
-    """`saturated` is whether a recommendation was clipped at the end of any step."""
+class Stretch(NamedTuple):
+    """One call of Diffrax. `saturated` is whether a recommendation was clipped at the end of any step."""
 
-    opinions: Float[Array, "samples n m"]
+    vectors: Float[Array, "samples size"]
     integrals: Float[Array, "samples 7"]
     saturated: Bool[Array, ""]
     finished: Bool[Array, ""]
@@ -35,7 +35,12 @@ class Samples(NamedTuple):
 
 
 class Integrator(eqx.Module):
-    """The settings of a simulation. Where one is None, we choose."""
+    """The settings of a simulation. Where one is None, we choose.
+
+    Attributes:
+        damps: whether explicit steps stay short enough to damp every mode. At rest the error control lets them
+            grow until the fastest mode neither grows nor fades, and a derivative then never settles.
+    """
 
     solver: diffrax.AbstractSolver | str
     stepsize_controller: diffrax.AbstractStepSizeController | None
@@ -43,29 +48,36 @@ class Integrator(eqx.Module):
     dt0: Array | None
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    damps: bool = eqx.field(static=True, default=False)
 
-    def __call__(self, loop: ClosedLoop, initial: Array, times: Array) -> Samples:
+    def __call__(self, field: Field, initial: Array, times: Array) -> Stretch:
         term = diffrax.ODETerm(vector_field)
         if not isinstance(self.solver, str):
-            return self.solve(term, self.solver, loop, initial, times)
+            return self.solve(term, self.solver, field, initial, times)
         solvers: dict[str, Any] = {"implicit": Rosenbrock(self.tolerance), "explicit": diffrax.Tsit5()}
         if self.solver != "auto":
-            return self.solve(term, solvers[self.solver], loop, initial, times)
-        stiff = is_stiff(loop.fastest_rate, times[-1])
+            return self.solve(term, solvers[self.solver], field, initial, times)
+        stiff = is_stiff(field.fastest_rate, times[-1])
         # Under vmap a conditional would run both solvers in full, so the wrong one gets no time to cover.
-        implicit = self.solve(term, solvers["implicit"], loop, initial, jnp.where(stiff, times, 0))
-        explicit = self.solve(term, solvers["explicit"], loop, initial, jnp.where(stiff, 0, times))
+        implicit = self.solve(term, solvers["implicit"], field, initial, jnp.where(stiff, times, 0))
+        explicit = self.solve(term, solvers["explicit"], field, initial, jnp.where(stiff, 0, times))
         return jax.tree.map(lambda first, second: jnp.where(stiff, first, second), implicit, explicit)
 
     def solve(
-        self, terms: Any, solver: diffrax.AbstractSolver, loop: ClosedLoop, initial: Array, times: Array
-    ) -> Samples:
+        self, terms: Any, solver: diffrax.AbstractSolver, field: Field, initial: Array, times: Array
+    ) -> Stretch:
         control, dt0 = self.stepsize_controller, self.dt0
         if control is None:
-            control = diffrax.PIDController(self.tolerance, self.tolerance / 10, norm=_largest)
-            dt0 = _FIRST_STEP / loop.fastest_rate if dt0 is None else dt0
+            longest = (
+                _DAMPING_STEP / field.fastest_rate
+                if self.damps and not isinstance(solver, Rosenbrock)
+                else None
+            )
+            control = diffrax.PIDController(self.tolerance, self.tolerance / 10, norm=_largest, dtmax=longest)
+            dt0 = _FIRST_STEP / field.fastest_rate if dt0 is None else dt0
         # That adjoint can save nothing but the state.
-        watch = loop.limits is not None and not isinstance(self.adjoint, diffrax.BacksolveAdjoint)
+        limited = field.loop.platform.limits is not None and not field.loop.has_events
+        watch = limited and not isinstance(self.adjoint, diffrax.BacksolveAdjoint)
         subs = diffrax.SubSaveAt(ts=times), diffrax.SubSaveAt(steps=True, fn=_saturation)
         solution = diffrax.diffeqsolve(
             terms,
@@ -73,8 +85,8 @@ class Integrator(eqx.Module):
             jnp.zeros_like(times[-1]),
             times[-1],
             dt0,
-            loop.start(initial),
-            loop,
+            field.start(initial),
+            field,
             saveat=diffrax.SaveAt(subs=subs) if watch else diffrax.SaveAt(ts=times),
             stepsize_controller=control,
             adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(),
@@ -82,21 +94,13 @@ class Integrator(eqx.Module):
             throw=False,
         )
         states, saturation = solution.ys if watch else (solution.ys, jnp.zeros(()))  # type: ignore[misc]
-        opinions, integrals = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), states)
+        vectors, integrals = jax.tree.map(lambda x: jnp.where(jnp.isinf(x), jnp.nan, x), states)
         finished = (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(integrals).all()
-        return Samples(opinions, integrals, jnp.any(saturation == 1), finished, solution.stats["num_steps"])
+        return Stretch(vectors, integrals, jnp.any(saturation == 1), finished, solution.stats["num_steps"])
 
 
-def checked_integrator(
-    problem: Problem,
-    solver: Any,
-    control: Any,
-    adjoint: Any,
-    dt0: Any,
-    tolerance: Any,
-    max_steps: int,
-    noisy: bool,
-) -> Integrator:
+def checked_integrator(problem: Problem, settings: Settings, noisy: bool = False) -> Integrator:
+    solver, control, adjoint, dt0, tolerance, max_steps = settings
     if not isinstance(solver, diffrax.AbstractSolver) and not (isinstance(solver, str) and solver in SOLVERS):
         raise InputError(
             f"solver must be one of {', '.join(SOLVERS)}, or a Diffrax solver such as diffrax.Dopri8(), "
@@ -143,9 +147,9 @@ def is_stiff(fastest_rate: Any, horizon: Any) -> Any:
     return fastest_rate * horizon > _STIFFNESS
 
 
-def _saturation(time: Any, state: State, loop: ClosedLoop) -> Float[Array, ""]:
+def _saturation(time: Any, state: State, field: Field) -> Float[Array, ""]:
     """A number, since Diffrax fills the steps that were not taken with infinity."""
-    return loop.saturates(state[0]).astype(state[0].dtype)
+    return field.clipped(state[0]).any().astype(state[0].dtype)
 
 
 def _largest(errors: Any) -> Float[Array, ""]:

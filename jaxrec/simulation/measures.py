@@ -4,20 +4,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrec.model.network import Network, across, ties_of
-from jaxrec.programs.shared import shared
-
-MEASURES = ("polarization", "disagreement", "engagement")
+from jaxrec.programs.compiled import compiled
 
 
-@shared
+@compiled
 def measures(
     network: Network, opinions: Float[Array, "n m"], recommendation: Float[Array, "n m"]
 ) -> dict[str, Float[Array, ""]]:
-    """The mean of |z_i|² and of z_iᵀw_i over agents, and of |z_i − z_j|² over edges by their weights."""
+    """The means of |z_i|², |z_i − z̄|² and z_iᵀw_i over agents, and of |z_i − z_j|² over edges by their weights."""
     weights, discord = ties_of(network).values[:, 0], jnp.sum(across(network.edges, opinions) ** 2, axis=1)
     ties = weights.sum()
     return {
         "polarization": jnp.sum(opinions**2) / network.size,
+        "variance": opinions.var(0).sum(),
         "disagreement": weights @ discord / jnp.where(ties > 0, ties, 1),
         "engagement": jnp.sum(opinions * recommendation) / network.size,
     }

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxrec.simulation.closed_loop import ClosedLoop, State, vector_field
+from jaxrec.simulation.field import Field, State, vector_field
 from jaxrec.simulation.implicit_systems import shifted_inverse
-from jaxrec.simulation.integrate import Integrator, Samples
+from jaxrec.simulation.integrate import Integrator, Stretch
 
 # The first steps grow by this factor, from about 1e-8 of the even step up to it.
 _GROWTH, _GROWING_STEPS = 1.1, 220
@@ -26,9 +26,10 @@ _GROWTH, _GROWING_STEPS = 1.1, 220
 _NEWTON_STEPS, _NEWTON_RESIDUAL = 3, 1e-2
 # A path that steps of any length may query is resolved to this share of the horizon.
 _FINEST = 2.0**-20
+_NO_READING = 2**31 - 1
 
 
-class NoisyIntegrator(eqx.Module):
+class ProcessNoise(eqx.Module):
     """One sample path. Unless the user controls the steps, they end at `grid`, in shares of the horizon.
 
     Attributes:
@@ -36,15 +37,20 @@ class NoisyIntegrator(eqx.Module):
         kept: which points of the grid are the samples.
     """
 
-    integrator: Integrator
     intensity: Array
     key: PRNGKeyArray
     grid: Float[np.ndarray, " steps"]
     kept: Int[np.ndarray, " samples"]
 
-    def __call__(self, loop: ClosedLoop, initial: Array, times: Array) -> Samples:
+    def one_stretch(self, number: Array) -> "ProcessNoise":
+        """For the stretch of this number between two instants: one step, and a path of its own."""
+        # The readings' noise folds their numbers into the same key.
+        key = jax.random.fold_in(jax.random.fold_in(self.key, _NO_READING), number)
+        return ProcessNoise(self.intensity, key, np.array([0.0, 1.0]), np.array([1]))
+
+    def __call__(self, integrator: Integrator, field: Field, initial: Array, times: Array) -> Stretch:
         # A member of a batch that was given no time is discarded, but must stay finite.
-        horizon, integrator = jnp.where(times[-1] > 0, times[-1], 1), self.integrator
+        horizon = jnp.where(times[-1] > 0, times[-1], 1)
         solver: Any = (
             _Trapezoid(integrator.tolerance) if isinstance(integrator.solver, str) else integrator.solver
         )
@@ -59,9 +65,9 @@ class NoisyIntegrator(eqx.Module):
             )
         else:
             path = diffrax.VirtualBrownianTree(0.0, horizon, _FINEST * horizon, shape, self.key, area)
-        noise = _EntrywiseNoise(jnp.broadcast_to(self.intensity, initial.shape), path)
+        noise = _EntrywiseNoise(field.on_opinions(self.intensity), path)
         terms: Any = diffrax.MultiTerm(diffrax.ODETerm(vector_field), noise)
-        return integrator.solve(terms, solver, loop, initial, grid[self.kept])
+        return integrator.solve(terms, solver, field, initial, grid[self.kept])
 
 
 def step_grid(steps: int, times: np.ndarray, evenly_spaced: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -81,10 +87,10 @@ def step_grid(steps: int, times: np.ndarray, evenly_spaced: bool) -> tuple[np.nd
 class _EntrywiseNoise(diffrax.AbstractTerm):
     """σ dW on the opinions, and none on the costs. Diffrax's additive solvers need σ as arrays."""
 
-    intensity: Float[Array, "n m"]
+    intensity: Float[Array, " size"]
     path: diffrax.AbstractPath
 
-    def vf(self, t: Any, y: State, args: ClosedLoop) -> State:
+    def vf(self, t: Any, y: State, args: Field) -> State:
         return args.start(self.intensity)
 
     def contr(self, t0: Any, t1: Any, **options: Any) -> Any:
@@ -125,7 +131,7 @@ class _PathOnGrid(diffrax.AbstractPath):
 
 
 class _Trapezoid(diffrax.AbstractItoSolver):
-    """For additive noise, and an autonomous `ClosedLoop` passed as `args`. Its state is the last rates.
+    """For additive noise, and an autonomous `Field` passed as `args`. Its state is the last rates.
 
     Attributes:
         tolerance: of the linear solves, on large networks.
@@ -135,14 +141,14 @@ class _Trapezoid(diffrax.AbstractItoSolver):
     term_structure: ClassVar = diffrax.MultiTerm[tuple[diffrax.ODETerm, diffrax.AbstractTerm]]
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop) -> State:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Field) -> State:
         return args.rates(y0[0])
 
-    def func(self, terms: Any, t0: Any, y0: State, args: ClosedLoop) -> Any:
+    def func(self, terms: Any, t0: Any, y0: State, args: Field) -> Any:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop, solver_state: State, made_jump: Any
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Field, solver_state: State, made_jump: Any
     ) -> tuple:
         h, noise = jnp.where(t1 > t0, t1 - t0, 1), terms.terms[1]
         kick, _ = noise.vf_prod(t0, y0, args, noise.contr(t0, t1))
@@ -155,19 +161,19 @@ class _Trapezoid(diffrax.AbstractItoSolver):
         )
         return y1, None, {"y0": y0, "y1": y1}, rates, result
 
-    def _implicit(self, loop: ClosedLoop, start: Array, known: Array, shift: Array) -> tuple[Array, Array]:
+    def _implicit(self, field: Field, start: Array, known: Array, shift: Array) -> tuple[Array, Array]:
         """The z with shift · (z − start) = known + f(z), and whether it was found."""
 
         def newton(change: Array, _: None) -> tuple[Array, None]:
-            drift, jacobian = jax.linearize(loop.drift, start + change)
-            solve = shifted_inverse(jacobian, shift, loop.diagonal(start + change), self.tolerance)
+            drift, jacobian = jax.linearize(field.drift, start + change)
+            solve = shifted_inverse(jacobian, shift, field.diagonal(start + change), self.tolerance)
             return change + solve(known + drift - shift * change), None
 
-        if loop.is_affine:
+        if field.loop.is_affine:
             return start + newton(jnp.zeros_like(start), None)[0], jnp.array(True)
         change, _ = jax.lax.scan(newton, jnp.zeros_like(start), length=_NEWTON_STEPS)
-        residual = known + loop.drift(start + change) - shift * change
-        rounding = self.tolerance * (shift + loop.fastest_rate) * jnp.abs(start).max()
+        residual = known + field.drift(start + change) - shift * change
+        rounding = self.tolerance * (shift + field.fastest_rate) * jnp.abs(start).max()
         return start + change, jnp.all(
             jnp.abs(residual) <= _NEWTON_RESIDUAL * jnp.abs(known).max() + rounding
         )

@@ -1,22 +1,30 @@
 """Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
 
-from collections.abc import Hashable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrec._snapshot import snapshot
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
 from jaxrec.model import arguments
-from jaxrec.model.controller import Controller, check_controller, check_same_agents
-from jaxrec.model.policy import AbstractPolicy
 from jaxrec.model.problem import Problem
-from jaxrec.simulation.closed_loop import Policy
+
+MAX_STEPS = 16_384
+
+
+class Settings(NamedTuple):
+    """The arguments of `simulate` that concern the solver, unchecked."""
+
+    solver: Any = "auto"
+    stepsize_controller: Any = None
+    adjoint: Any = None
+    dt0: Any = None
+    tolerance: Any = None
+    max_steps: int = MAX_STEPS
 
 
 def check_counts(samples: Any, max_steps: Any, noise_steps: Any) -> None:
@@ -35,50 +43,6 @@ def sample_times(problem: Problem, times: Any) -> Array:
     if not ordered:
         raise InputError("times must be increasing, finite numbers from 0 on, and end above 0.")
     return chosen
-
-
-def policy(problem: Problem, controller: Any) -> Policy | None:
-    if controller is None:
-        return None
-    if isinstance(controller, Controller):
-        check_controller(problem, controller)
-        return controller
-    if not callable(controller) or isinstance(controller, type):
-        raise InputError(
-            "controller must be a jaxrec.Controller, such as design.controller, or a function from "
-            f"opinions to recommendations, not {type(controller).__name__}."
-        )
-    function, result = snapshot(controller, problem.initial, "controller", "the opinions")
-    if getattr(result, "shape", None) != problem.initial.shape:
-        raise InputError(
-            f"The controller must return one array of agents × topics, {problem.initial.shape}, "
-            f"not {getattr(result, 'shape', type(result).__name__)}."
-        )
-    return function
-
-
-def policy_with_state(problem: Problem, policy: AbstractPolicy) -> Hashable:
-    """Checks its shapes, and gives what tells its code from any other."""
-    if isinstance(policy, Controller):
-        check_same_agents(problem, policy)
-        return None
-
-    def everything(opinions: Array) -> tuple:
-        state, time = policy.start(opinions), opinions.sum()
-        state = jax.tree.map(lambda part: jnp.asarray(part, opinions.dtype), state)
-        return (
-            jnp.asarray(policy.recommend(time, opinions, state)),
-            state,
-            policy.rate(time, opinions, opinions, state),
-        )
-
-    function, (wish, state, rate) = snapshot(everything, problem.initial, "policy", "the opinions")
-    if wish.shape != problem.initial.shape:
-        raise InputError(f"recommend must return agents × topics, {problem.initial.shape}, not {wish.shape}.")
-    wanted, found = (jax.tree.map(lambda part: getattr(part, "shape", ()), tree) for tree in (state, rate))
-    if wanted != found:
-        raise InputError(f"rate must return the shape of the state that start gives, {wanted}, not {found}.")
-    return function.program
 
 
 def start(problem: Problem, initial: Any) -> Array:

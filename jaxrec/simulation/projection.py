@@ -14,29 +14,26 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxrec.linalg.krylov import solve_sparse, spread_shift
-from jaxrec.programs.shared import shared
-from jaxrec.simulation.closed_loop import ClosedLoop
-from jaxrec.simulation.integrate import Samples
-from jaxrec.simulation.propagator import propagate
+from jaxrec.programs.compiled import compiled
+from jaxrec.simulation.field import Field
+from jaxrec.simulation.squaring import exponential_and_moments
+from jaxrec.simulation.trajectory import Path, sampled
 
 _GROWTH, _MOST_VECTORS, _WATCHED_TIMES = 8, 200, 24
 
 
-def projected_samples(
-    loop: ClosedLoop, initial: Float[Array, "n m"], times: Array, tolerance: float
-) -> Samples | None:
+def projected_path(field: Field, times: Array, tolerance: float) -> Path | None:
     """None if the path does not settle down, as when the loop oscillates fast."""
-    start = np.ravel(initial - loop.equilibrium)
-    size, fastest, horizon = float(np.linalg.norm(start)), float(loop.fastest_rate), float(times[-1])
-    if not (loop.settles and 0 < size < np.inf):
+    start = np.subtract(field.layout[0], field.energy.opinions).ravel()
+    size, fastest, horizon = float(np.linalg.norm(start)), float(field.fastest_rate), float(times[-1])
+    if not (field.energy.found and 0 < size < np.inf):
         return None
     basis, F = np.zeros((_MOST_VECTORS, len(start))), np.zeros((_MOST_VECTORS, _MOST_VECTORS))
     images, vector, path = np.zeros_like(basis), start, np.inf
     watched = np.geomspace(1 / fastest, horizon, _WATCHED_TIMES)
 
-    def follow(count: int) -> Samples:
-        vectors = size * basis[:count].reshape(count, *initial.shape)
-        return _follow(loop, jnp.asarray(vectors), jnp.asarray(F[:count, :count]), times)
+    def follow(count: int) -> Path:
+        return _follow(field, jnp.asarray(size * basis[:count]), jnp.asarray(F[:count, :count]), times)
 
     for count in range(1, _MOST_VECTORS + 1):
         known, whole = basis[: count - 1], np.linalg.norm(vector)
@@ -49,9 +46,7 @@ def projected_samples(
             return follow(count - 1)
         newest = basis[count - 1] = vector / length
         shift = spread_shift(1 / horizon, fastest, count)
-        image, vector = map(
-            np.ravel, _image_and_solve(loop, newest.reshape(initial.shape), np.asarray(shift), tolerance)
-        )
+        image, vector = map(np.ravel, _image_and_solve(field, newest, np.asarray(shift), tolerance))
         images[count - 1] = image
         F[:count, count - 1], F[count - 1, :count] = basis[:count] @ image, images[:count] @ newest
         if count % _GROWTH == 0:
@@ -63,30 +58,32 @@ def projected_samples(
     return None
 
 
-@shared
-def _image_and_solve(loop: ClosedLoop, vector: Array, shift: Any, tolerance: float) -> tuple[Array, Array]:
-    _, F = jax.linearize(loop.drift, loop.equilibrium)
-    diagonal = shift - loop.diagonal(vector)
+@compiled
+def _image_and_solve(field: Field, vector: Array, shift: Any, tolerance: float) -> tuple[Array, Array]:
+    _, F = jax.linearize(field.drift, field.energy.opinions.ravel())
+    diagonal = shift - field.diagonal(vector)
     return F(vector), solve_sparse(lambda x: shift * x - F(x), vector, diagonal, tolerance=tolerance / 10)
 
 
-@shared
-def _follow(loop: ClosedLoop, vectors: Float[Array, "count n m"], F: Array, times: Array) -> Samples:
+@compiled
+def _follow(field: Field, vectors: Float[Array, "count nm"], F: Array, times: Array) -> Path:
     """With z = z∞ + y · vectors, each cost is a quadratic form in (y, 1), and so linear in its moments."""
 
-    def slopes(opinions: Array) -> Float[Array, "7 count"]:
-        return jnp.tensordot(jax.jacrev(lambda z: loop.rates(z)[1])(opinions), vectors, ((1, 2), (1, 2)))
+    rest = field.energy.opinions.ravel()
 
-    points = jnp.concatenate([loop.equilibrium + vectors, loop.equilibrium[None]])
-    gradients, constant = jax.lax.map(slopes, points), loop.rates(loop.equilibrium)[1]
+    def slopes(opinions: Array) -> Float[Array, "7 count"]:
+        return jax.jacrev(lambda z: field.rates(z)[1])(opinions) @ vectors.T
+
+    points = jnp.concatenate([rest + vectors, rest[None]])
+    gradients, constant = jax.lax.map(slopes, points), field.rates(rest)[1]
     linear, quadratic = gradients[-1], (gradients[:-1] - gradients[-1]) / 2
     homogeneous, start = jnp.pad(F, (0, 1)), jnp.zeros(len(F) + 1).at[jnp.array([0, -1])].set(1)
 
     def at(time: Array) -> tuple[Array, Array]:
-        transition, moments = propagate(homogeneous, start, time)
+        transition, moments = exponential_and_moments(homogeneous, start, time)
         integrals = jnp.einsum("itj,ij->t", quadratic, moments[:-1, :-1]) + linear @ moments[:-1, -1]
         return (transition @ start)[:-1], integrals + constant * time
 
     coordinates, integrals = jax.lax.map(at, times)
-    opinions = loop.equilibrium + jnp.tensordot(coordinates, vectors, 1)
-    return Samples(opinions, integrals, jnp.array(False), jnp.isfinite(integrals).all(), jnp.array(len(F)))
+    samples, _ = sampled(field, times, rest + coordinates @ vectors, integrals)
+    return Path(samples, len(times) * jnp.isfinite(integrals).all(), jnp.array(len(F)), jnp.array(False))

@@ -14,7 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxrec.simulation.closed_loop import ClosedLoop, State
+from jaxrec.simulation.field import Field, State
 from jaxrec.simulation.implicit_systems import shifted_inverse
 
 # Hairer and Wanner's RODAS. Stage i solves (1/γh − J) k_i = f(y + Σ a_ij k_j) + Σ c_ij k_j / h.
@@ -45,7 +45,7 @@ _RESULTS = (
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """Linearly implicit, L-stable and of order 4, for an autonomous `ClosedLoop` passed as `args`.
+    """Linearly implicit, L-stable and of order 4, for an autonomous `Field` passed as `args`.
 
     Attributes:
         tolerance: of the linear solves, on large networks.
@@ -58,14 +58,14 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def order(self, terms: Any) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop) -> None:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: State, args: Field) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: State, args: ClosedLoop) -> State:
+    def func(self, terms: Any, t0: Any, y0: State, args: Field) -> State:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: State, args: ClosedLoop, solver_state: None, made_jump: Any
+        self, terms: Any, t0: Any, t1: Any, y0: State, args: Field, solver_state: None, made_jump: Any
     ) -> tuple:
         # Finished members of a batch take empty steps, which are discarded but must stay finite.
         h = jnp.where(t1 > t0, t1 - t0, 1)

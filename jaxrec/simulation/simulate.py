@@ -2,33 +2,38 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete, untraced_arrays, with_fields, with_namespace
+from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
+from jaxrec._warnings import warn
 from jaxrec.analysis.choosing_agents import with_agents_chosen
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import ConvergenceError, InputError
 from jaxrec.model.controller import Controller
-from jaxrec.model.platform import Platform
 from jaxrec.model.policy import AbstractPolicy
 from jaxrec.model.problem import Problem, check_problem
-from jaxrec.programs.shared import is_plain_call
 from jaxrec.simulation import options
-from jaxrec.simulation.closed_form import closed_form
-from jaxrec.simulation.closed_loop import Policy, close_loop
+from jaxrec.simulation.course import course_of
+from jaxrec.simulation.field import Field
+from jaxrec.simulation.loop import close_loop
+from jaxrec.simulation.options import MAX_STEPS, Settings
+from jaxrec.simulation.propagators import Request, propagate
 from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.synthesis.design import Status
 
 if TYPE_CHECKING:
     import diffrax
 
-_HORIZON, _SAMPLES, _MAX_STEPS, _NOISE_STEPS = 10.0, 201, 16_384, 2000
+Policy = Callable[[Array], Array]
+
+_HORIZON, _SAMPLES, _NOISE_STEPS = 10.0, 201, 2000
 
 
 def simulate(
@@ -48,7 +53,7 @@ def simulate(
     adjoint: diffrax.AbstractAdjoint | None = None,
     dt0: ArrayLike | None = None,
     tolerance: float | None = None,
-    max_steps: int = _MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     noise_steps: int = _NOISE_STEPS,
     changes: Mapping[float, Any] | None = None,
 ) -> Trajectory:
@@ -97,89 +102,58 @@ def simulate(
     if times is None:
         end = with_namespace(options.duration(problem, horizon, "horizon"))[1]
         chosen = untraced_arrays(end * np.linspace(0, 1, samples))
-    blurred = problem.platform is not None and problem.platform.noise is not None
+    blurred = problem.constraints.noise is not None
     if not noisy and not blurred and (seed is not None or key is not None):
         raise InputError("A seed or key has no effect without noise. Give noise too, such as noise=0.1.")
     for unused, caveat in (
         (noisy and solver == "explicit", "solver='explicit' is not for noise, so the implicit rule is used"),
-        (on_grid and max_steps != _MAX_STEPS, "max_steps has no effect with noise, where noise_steps rules"),
+        (on_grid and max_steps != MAX_STEPS, "max_steps has no effect with noise, where noise_steps rules"),
         (not on_grid and noise_steps != _NOISE_STEPS, "noise_steps has no effect without noise on our grid"),
     ):
         if unused:
-            warnings.warn(
-                f"{caveat}. Leave it out, or give a Diffrax solver and stepsize_controller.", JaxrecWarning, 2
-            )
-    start, limits = options.start(problem, initial), options.limits(problem, saturation)
-    settings = stepsize_controller, adjoint, dt0, tolerance
-    problem = problem.ideal if controller is None else problem
-    if problem.platform is not None or isinstance(controller, AbstractPolicy) or changes is not None:
-        if noisy:
+            warn(f"{caveat}. Leave it out, or give a Diffrax solver and stepsize_controller.")
+    loop = close_loop(problem, controller, options.limits(problem, saturation), changes)
+    settings = Settings(solver, stepsize_controller, adjoint, dt0, tolerance, max_steps)
+    request = Request(with_agents_chosen(problem), loop, options.start(problem, initial), chosen, settings)
+    if noisy or seed is not None or key is not None:
+        random = options.random_key(key, seed)
+        request = request._replace(key=jax.random.key_data(random))
+    if noisy:
+        from jaxrec.simulation.noise import ProcessNoise, step_grid
+
+        if not is_concrete(times):
             raise InputError(
-                "noise in the opinions cannot go with a platform, a policy with a state or changes. For "
-                "noise in what is seen, use Platform(noise=...)."
+                "With noise, times decide the steps, so they cannot be traced. Trace horizon instead."
             )
-        random = options.random_key(key, 0 if seed is None and key is None else seed)
-        return _real_loop(
-            problem, controller, limits, start, chosen, changes, random, (solver, *settings, max_steps)
-        )
-    policy = options.policy(problem, controller)
-    untouched = solver == "auto" and max_steps == _MAX_STEPS and all(setting is None for setting in settings)
-    if untouched and not noisy and limits is None and _is_small_and_linear(problem, policy, start, chosen):
-        found = closed_form(problem, policy, np.asarray(start), np.asarray(chosen))  # type: ignore[arg-type]
-        if found is not None:
-            return found
-
-    from jaxrec.simulation import stepping
-    from jaxrec.simulation.integrate import checked_integrator
-    from jaxrec.simulation.noise import NoisyIntegrator, step_grid
-
-    integrator = checked_integrator(problem, solver, *settings, max_steps, noisy)
-    loop = close_loop(problem, policy, limits, start)
-    if not noisy:
-        return stepping.without_noise(integrator, loop, start, chosen)
-    if not is_concrete(times):
-        raise InputError(
-            "With noise, times decide the steps, so they cannot be traced. Trace horizon instead."
-        )
-    grid = step_grid(
-        noise_steps, np.linspace(0, 1, samples) if times is None else np.asarray(times, float), times is None
+        shares = np.linspace(0, 1, samples) if times is None else np.asarray(times, float)
+        grid = step_grid(noise_steps, shares, times is None)
+        request = request._replace(noise=ProcessNoise(options.intensity(problem, noise), random, *grid))
+    remedy = (
+        "raise noise_steps" if on_grid else "raise max_steps" + " or use solver = 'implicit'" * (not noisy)
     )
-    path = NoisyIntegrator(
-        integrator, options.intensity(problem, noise), options.random_key(key, seed), *grid
-    )
-    return stepping.with_noise(path, loop, start, chosen)
+    return reported(propagate(request), remedy)
 
 
-def _real_loop(
-    problem: Problem,
-    controller: Any,
-    limits: Any,
-    start: Array,
-    times: Array,
-    changes: Any,
-    key: Array,
-    settings: tuple,
+def reported(
+    trajectory: Trajectory, remedy: str = "raise max_steps or use solver = 'implicit'"
 ) -> Trajectory:
-    from jaxrec.simulation.integrate import checked_integrator
-    from jaxrec.simulation.real_loop import run_real_loop
-    from jaxrec.simulation.stretch import Memoryless
-
-    integrator = checked_integrator(problem, *settings, noisy=False)  # type: ignore[misc]
-    if problem.platform is None:
-        problem = with_fields(problem, platform=problem.bound(Platform(limits=limits)))
-    elif limits is not None:
-        raise InputError("This problem has a platform, so saturation belongs there: Platform(limits=...).")
-    if isinstance(controller, AbstractPolicy):
-        policy, program = controller, options.policy_with_state(problem, controller)
-    else:
-        policy, program = Memoryless(options.policy(problem, controller) or jnp.asarray), None
-    return run_real_loop(integrator, with_agents_chosen(problem), policy, program, start, times, changes, key)
-
-
-def _is_small_and_linear(problem: Problem, policy: Policy | None, start: Array, times: Array) -> bool:
-    linear = isinstance(policy, Controller | None) and not problem.dynamics.overrides("__call__")
-    small = problem.states <= thresholds.UNCOMPILED_STATES and start.dtype == np.float64
-    return linear and small and is_plain_call() and is_concrete(problem, policy, start, times)
+    """Outside a batch, failure is an exception."""
+    if not is_concrete(trajectory.status) or trajectory.converged:
+        return trajectory
+    if int(trajectory.status) == Status.UNSOLVED.value:
+        raise ConvergenceError(
+            "The closed loop has no unique equilibrium that could be found, so its energy is undefined. "
+            "Use a controller that makes it stable."
+        )
+    if not trajectory.steps:
+        raise ConvergenceError(
+            "The simulation could not start: the policy's recommendations or their costs are not finite at "
+            "the initial opinions. Give it a value there."
+        )
+    raise ConvergenceError(
+        f"The simulation did not reach its horizon in {int(trajectory.steps):,} steps. If the loop is "
+        f"unstable, shorten the horizon; otherwise {remedy}."
+    )
 
 
 def closed_loop(
@@ -197,12 +171,16 @@ def closed_loop(
         term = jaxrec.closed_loop(problem, design.controller)
         solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 5, 0.01, problem.initial)
     """
-    from jaxrec.simulation import stepping
+    import diffrax
 
     check_problem(problem, linear=False)
     if isinstance(controller, AbstractPolicy):
         raise InputError(
             "closed_loop is for the ideal loop. A policy with a state or a platform needs simulate."
         )
-    policy, limits = options.policy(problem, controller), options.limits(problem, saturation)
-    return stepping.as_term(close_loop(problem, policy, limits, problem.initial))
+    loop = close_loop(problem, controller, options.limits(problem, saturation))
+    return diffrax.ODETerm(eqx.Partial(_drift, course_of(loop, problem.initial, None).first))
+
+
+def _drift(field: Field, time: Any, opinions: Array, args: Any) -> Array:
+    return field.drift(opinions.ravel()).reshape(opinions.shape)

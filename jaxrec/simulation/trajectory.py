@@ -1,13 +1,18 @@
 """What a simulation returns."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrec._tracing import untraced_arrays, with_namespace
+from jaxrec.model.cost import TERMS
 from jaxrec.model.partition import Roster
-from jaxrec.synthesis.design import is_success
+from jaxrec.simulation.field import Field
+from jaxrec.simulation.loop import Loop
+from jaxrec.synthesis.design import Status, is_success
 
 
 class Trajectory(eqx.Module):
@@ -30,6 +35,7 @@ class Trajectory(eqx.Module):
         linear: whether the run met a certificate's assumptions: an affine controller, no noise and
             nothing clipped. That the plant is the one it was designed for is not checked.
         state: that of a policy which has one, at each sample.
+        propagator: the algorithm that ran: `closed form`, `rational Krylov` or `Diffrax`.
     """
 
     times: Float[Array, " samples"]
@@ -42,8 +48,9 @@ class Trajectory(eqx.Module):
     steps: Int[Array, ""]
     saturated: Bool[Array, ""]
     linear: Bool[Array, ""]
-    roster: Roster = eqx.field(static=True)
+    roster: Roster
     state: Any = None
+    propagator: str = eqx.field(static=True, default="")
 
     @property
     def agents(self) -> tuple[Hashable, ...]:
@@ -59,3 +66,63 @@ class Trajectory(eqx.Module):
     def total_cost(self) -> Float[Array, " samples"]:
         """The integral so far of the stage cost: the five penalties less engagement."""
         return sum(self.costs.values(), -2 * self.costs["engagement"])
+
+
+class Samples(NamedTuple):
+    """Each has a row for each sample. `integrals` has the energy, and then the six terms."""
+
+    times: Array
+    opinions: Array
+    recommendations: Array
+    state: Any
+    integrals: Array
+
+
+class Path(NamedTuple):
+    """What a propagator found. `reached` counts the samples that it got to."""
+
+    samples: Samples
+    reached: Int[Array, ""]
+    steps: Int[Array, ""]
+    saturated: Bool[Array, ""]
+
+    def first(self, count: int) -> "Path":
+        return self._replace(samples=jax.tree.map(lambda part: part[:count], with_namespace(self.samples)[1]))
+
+
+def sampled(field: Field, times: Array, vectors: Array, integrals: Array) -> tuple[Samples, Bool[Array, ""]]:
+    """The samples of a loop without events, and whether a recommendation is clipped at any."""
+
+    def one(vector: Array) -> tuple:
+        return *field.parts(vector)[:2], field.shown(vector), field.clipped(vector).any()
+
+    opinions, state, shown, clipped = jax.lax.map(one, vectors)
+    return Samples(times, opinions, shown, state, integrals), clipped.any()
+
+
+def trajectory_of(
+    loop: Loop, path: Path, equilibrium: Array | None, propagator: str, noise: Array | None = None
+) -> Trajectory:
+    """`equilibrium` is that about which energy was measured, if it was, and `noise` any process noise's σ."""
+    samples = path.samples
+    xp, (integrals, reached, saturated, about, noise) = with_namespace(
+        (samples.integrals, path.reached, path.saturated, equilibrium, noise)
+    )
+    found = True if about is None else xp.isfinite(about).all()
+    status = xp.where(found, Status.SUCCESS.value, Status.UNSOLVED.value)
+    linear = ~saturated & (loop.linear and loop.controller is not None) & (noise is None or ~noise.any())
+    fields = (
+        samples.times,
+        samples.opinions,
+        samples.recommendations,
+        xp.where(found, integrals[:, 0], xp.nan),
+        dict(zip(TERMS, integrals.T[1:], strict=True)),
+        equilibrium,
+        xp.where(reached >= len(integrals), status, Status.UNCONVERGED.value),
+        path.steps,
+        path.saturated,
+        linear,
+    )
+    return Trajectory(
+        *untraced_arrays(fields), loop.problem.network.roster, untraced_arrays(samples.state), propagator
+    )  # type: ignore[call-arg]

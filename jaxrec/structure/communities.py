@@ -7,8 +7,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.partition import Partition
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.louvain import louvain
 
 MAX_BLOCK_SIZE = 8

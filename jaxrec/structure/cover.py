@@ -9,8 +9,8 @@ import scipy.sparse
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.programs.frozen import Frozen
+from jaxrec.programs.pattern import Pattern
 
 COVERS = ("edges", "neighborhoods", "capped-neighborhoods", "central")
 MAX_CLUSTER_SIZE = 4

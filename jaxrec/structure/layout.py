@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrec.linalg.pattern import Pattern, take
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.linalg.subsets import SubsetIndex
-from jaxrec.programs.frozen import planned
+from jaxrec.programs.frozen import memoized, revealed
 from jaxrec.programs.padding import resized
+from jaxrec.programs.pattern import Pattern, take
 from jaxrec.structure.structure import Structure
-from jaxrec.structure.weights import Weights, stored_sizes
+from jaxrec.structure.weights import Weights, owners, stored_sizes, true_sizes
 
 Batches = tuple[Float[Array, "clusters d d"], ...]
 
@@ -26,18 +26,32 @@ class Layout(eqx.Module):
     Attributes:
         spare: whether empty clusters and weights fill it up to sizes that similar graphs share.
         sizes: how many β and θ `weight_index` counts.
+        overlaps: whether some block lies in two clusters.
+        pattern, blocks, mask: the pairs of agents that share a cluster, that share a block, and that a gain
+            may tie.
+        owners: the block of each β and the link of each θ.
     """
 
-    structure: Structure = eqx.field(static=True)
+    source: Structure
     spare: bool = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
+    overlaps: bool = eqx.field(static=True)
+    pattern: Pattern
+    blocks: Pattern
+    mask: Pattern
+    neutral: Weights
+    owners: tuple[Int[Array | np.ndarray, " weights"], ...]
     index: SubsetIndex
     weight_index: tuple[Int[Array, "clusters size size"], ...]
 
     @property
-    def pattern(self) -> Pattern:
-        """The pairs of agents that share a cluster."""
-        return self.structure.subsets.pattern
+    def structure(self) -> Structure:
+        """For host work. A traced function that asks for it serves this structure alone."""
+        return revealed(self.source)
+
+    def normalized(self, weights: Weights) -> Weights:
+        """With `sizes` entries."""
+        return weights.resized(self.sizes).shared_among(*self.owners)
 
     def split(self, matrix: Matrix) -> Batches:
         """E_ℓᵀ M E_ℓ, with zeros as padding."""
@@ -57,11 +71,10 @@ class Layout(eqx.Module):
         )
 
 
-@planned
+@memoized
 def layout_of(structure: Structure, spare: bool = False) -> Layout:
     cover, subsets = structure.cover, structure.subsets.with_spares if spare else structure.subsets
-    sizes = len(cover.member_block), len(cover.link_index)
-    sizes = stored_sizes(*sizes) if spare else sizes
+    sizes = stored_sizes(cover) if spare else true_sizes(cover)
     memberships, absent = sizes[0], sum(sizes)
     block_of = np.append(structure.blocks.index, len(structure.blocks))
     weight_index: list = []
@@ -72,7 +85,19 @@ def layout_of(structure: Structure, spare: bool = False) -> Layout:
         index = np.where(link < len(cover.links), theta, absent)
         beta = cover.member_position(clusters[:, None, None], a)
         weight_index.append(np.where((a == b) & (a < len(structure.blocks)), beta, index).astype(np.int32))
-    return Layout(structure, spare, sizes, subsets.index(), tuple(weight_index))
+    return Layout(
+        structure,
+        spare,
+        sizes,
+        len(cover.member_block) > len(structure.blocks),
+        subsets.pattern,
+        structure.blocks.subsets.pattern,
+        structure.agent_mask,
+        Weights.neutral(structure).resized(sizes),
+        owners(cover, sizes),
+        subsets.index(),
+        tuple(weight_index),
+    )
 
 
 def _by_state(by_agent: Array, topics: int) -> Array:

@@ -10,10 +10,10 @@ from jaxtyping import Array
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.cover import block_finder
 
 MASKS = ("neighbors", "own", "two-hop")
@@ -82,7 +82,7 @@ def reading_order(mask: Pattern, problem: Problem, blocks: Partition) -> np.ndar
     return places
 
 
-@shared
+@compiled
 def _diagonals(problem: Problem) -> tuple[Array, Array, Array]:
     plant = problem.ideal.reduced()
     return plant.drift_diagonal(), plant.Q.diagonal(), plant.push_cost_inverse.diagonal()

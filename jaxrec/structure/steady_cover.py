@@ -12,9 +12,9 @@ from jaxtyping import ArrayLike
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.cover import COVERS
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import Weights

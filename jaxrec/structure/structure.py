@@ -11,12 +11,12 @@ import scipy.sparse
 
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.subsets import Subsets
 from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
 from jaxrec.programs.frozen import Frozen
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.communities import communities
 from jaxrec.structure.cover import Cover, capped_neighborhoods
 from jaxrec.structure.masks import block_mask, limited
@@ -90,7 +90,7 @@ class Structure(Frozen):
             blocks = problem.groups if blocks is None else problem.network.roster.parts(blocks, "blocks")
         _check_groups_are_whole(problem, blocks)
         self.blocks: Partition = blocks
-        self._edges, self._groups = problem.network.edges, problem.groups
+        self.edges, self._groups = problem.network.edges.host, problem.groups
         ties = self._ties()
         mask = mask if isinstance(mask, Pattern) else block_mask(mask, ties, blocks.labels)
         self.mask: Pattern = mask if max_read is None else limited(mask, problem, blocks, max_read)
@@ -161,10 +161,10 @@ class Structure(Frozen):
     def with_clusters(self, clusters: Any) -> "Structure":
         """The same blocks and mask under another cover."""
         other = object.__new__(Structure)
-        other.blocks, other.mask, other._edges, other._groups = (
+        other.blocks, other.mask, other.edges, other._groups = (
             self.blocks,
             self.mask,
-            self._edges,
+            self.edges,
             self._groups,
         )
         other._choices = self._choices | {"clusters": clusters, "max_cluster_size": None}
@@ -189,13 +189,13 @@ class Structure(Frozen):
     def _ties(self) -> Pattern:
         """The pairs of blocks of which either follows the other."""
         follows = Pattern(
-            len(self.blocks), self.blocks.index[self._edges.rows], self.blocks.index[self._edges.cols]
+            len(self.blocks), self.blocks.index[self.edges.rows], self.blocks.index[self.edges.cols]
         )
         return follows | follows.transposed()
 
     def _set_cover(self, cover: Cover) -> None:
         self.cover = cover
-        super().__init__(self._edges, self._groups, self.blocks, self.mask, cover)
+        super().__init__(self.edges, self._groups, self.blocks, self.mask, cover)
 
     def breach(self, controller: Controller, agents: tuple) -> str | None:
         """The first pair of agents that the gain ties against the mask, in words; None if it keeps it."""
@@ -207,7 +207,7 @@ class Structure(Frozen):
 
     def check_fits(self, problem: Problem) -> None:
         """Raises unless this structure was made for the problem's network and groups."""
-        if problem.network.edges != self._edges or problem.groups != self._groups:
+        if problem.network.edges != self.edges or problem.groups != self._groups:
             raise InputError(
                 "This structure was made for a problem with other edges or exposure groups. "
                 "Make one for this problem with jaxrec.Structure(problem, ...)."

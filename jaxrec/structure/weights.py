@@ -1,6 +1,5 @@
 """The certificate weights β and θ, which share each block and link among its clusters."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrec._files import check_shape
 from jaxrec._tracing import is_concrete, untraced_arrays
 from jaxrec.errors import InputError
-from jaxrec.linalg.pattern import Pattern, on_device
-from jaxrec.model.network import ties_of
 from jaxrec.model.problem import Problem
-from jaxrec.programs.frozen import planned
-from jaxrec.programs.padding import held, held_like, padded_size, resized
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.frozen import memoized
+from jaxrec.programs.padding import padded_size, resized, resized_on_device
+from jaxrec.programs.pattern import on_device
 from jaxrec.structure.cover import Cover
 from jaxrec.structure.structure import Structure
 
@@ -54,7 +52,10 @@ class Weights(eqx.Module):
         Args:
             structure: blocks, mask and clusters.
         """
-        return untraced_arrays(_neutral(structure.cover))
+        cover = structure.cover
+        return cls(
+            *untraced_arrays([1 / np.bincount(owner)[owner] for owner in owners(cover, true_sizes(cover))])
+        )
 
     @classmethod
     def strength(cls, problem: Problem, structure: Structure) -> "Weights":
@@ -65,7 +66,7 @@ class Weights(eqx.Module):
             structure: blocks, mask and clusters.
         """
         structure.check_fits(problem)
-        return _strength(problem, structure, cls.neutral(structure))
+        return Strength.of(structure)(problem).resized(true_sizes(structure.cover))
 
     @classmethod
     def given(cls, structure: Structure, beta: ArrayLike, theta: ArrayLike | None = None) -> "Weights":
@@ -93,10 +94,15 @@ class Weights(eqx.Module):
 
     def normalized(self, structure: Structure) -> "Weights":
         """The weights divided by their sums over each block and link."""
-        return _normalized(self, structure.cover)
+        return self.shared_among(structure.cover.member_block, structure.cover.link_index)
 
-    def _padded_sizes(self) -> Iterable[tuple[str, int]]:
-        return zip(("beta", "theta"), stored_sizes(len(held(self.beta)), len(held(self.theta))), strict=True)
+    def shared_among(self, blocks: Any, links: Any) -> "Weights":
+        # `normalized`, given the block of each β and the link of each θ.
+        return Weights(_shares(self.beta, blocks), _shares(self.theta, links))
+
+    def resized(self, sizes: tuple[int, ...]) -> "Weights":
+        # Padded with zeros, or cut, to so many β and θ.
+        return Weights(*map(resized_on_device, (self.beta, self.theta), sizes))
 
     def check_fits(self, structure: Structure) -> None:
         """Raises unless the weights have this structure's shapes and, if they can be read, valid signs."""
@@ -159,60 +165,68 @@ def weights_from_arrays(arrays: dict[str, np.ndarray], structure: Structure) -> 
     return Weights(jnp.asarray(arrays["beta"], float), jnp.asarray(arrays["theta"], float))
 
 
-def stored_sizes(memberships: int, incidences: int) -> tuple[int, int]:
-    """How many β and θ a shared program holds."""
+def true_sizes(cover: Cover) -> tuple[int, int]:
+    """How many β and θ there are."""
+    return len(cover.member_block), len(cover.link_index)
+
+
+def stored_sizes(cover: Cover) -> tuple[int, int]:
+    """How many a program holds that similar graphs share."""
+    memberships, incidences = true_sizes(cover)
     return padded_size(memberships, 2 * _FEWEST_STORED), padded_size(incidences, _FEWEST_STORED)
 
 
-@planned
-def _neutral(cover: Cover) -> Weights:
-    return Weights(*(1 / np.bincount(owner)[owner] for owner in (cover.member_block, cover.link_index)))
+def owners(cover: Cover, sizes: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The block of each β and the link of each θ, padded to these sizes."""
+    return tuple(map(resized, (cover.member_block, cover.link_index), sizes))
 
 
-@shared
-def _normalized(weights: Weights, cover: Cover) -> Weights:
-    both = weights.beta, weights.theta
-    owners = _owners(cover, *(len(held(part)) for part in both))
-    return Weights(
-        *(held_like(_shares(held(part), owner), part) for part, owner in zip(both, owners, strict=True))
-    )
+class Strength(eqx.Module):
+    """The rule `strength` for one structure. Called with a problem, it gives the padded weights.
+
+    Attributes:
+        directed_link: each edge's link and direction; beyond all if it lies within a block.
+        ends: the two β beside each θ.
+    """
+
+    neutral: Weights
+    owners: tuple[np.ndarray, ...]
+    directed_link: np.ndarray
+    ends: np.ndarray
+
+    @staticmethod
+    @memoized
+    def of(structure: Structure) -> "Strength":
+        cover, edges, sizes = structure.cover, structure.edges, stored_sizes(structure.cover)
+        a, b = structure.blocks.index[edges.rows], structure.blocks.index[edges.cols]
+        link = np.where(a == b, sizes[1], cover.links.locate(np.minimum(a, b), np.maximum(a, b)))
+        ends = [
+            resized(cover.member_position(cover.link_cluster, end[cover.link_index]), sizes[1])
+            for end in (cover.links.rows, cover.links.cols)
+        ]
+        neutral = Weights.neutral(structure).resized(sizes)
+        return Strength(
+            neutral, owners(cover, sizes), resized(2 * link + (a > b), edges.capacity), np.stack(ends)
+        )
+
+    @compiled
+    def __call__(self, problem: Problem) -> Weights:
+        equal, theta, (blocks, links) = self.neutral.beta, self.neutral.theta, self.owners
+        ties = resized(problem.dynamics.ties.padded_weights, len(self.directed_link))
+        squares = jax.ops.segment_sum(ties**2, self.directed_link, 2 * len(theta))
+        norms = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
+        beta = jnp.zeros_like(equal).at[self.ends].add(theta * norms.reshape(-1, 2).sum(1)[links])
+        beta = _shares(beta + jnp.finfo(beta.dtype).tiny ** 0.5, blocks) * (beta > 0)
+        return Weights(jnp.where(beta > 0, beta, _STRENGTH_FLOOR * (equal > 0)), theta).shared_among(
+            blocks, links
+        )
 
 
-@planned
-def _owners(cover: Cover, memberships: int, incidences: int) -> tuple[np.ndarray, np.ndarray]:
-    return resized(cover.member_block, memberships), resized(cover.link_index, incidences)
-
-
-@shared
-def _strength(problem: Problem, structure: Structure, neutral: Weights) -> Weights:
-    equal, theta = held(neutral.beta), held(neutral.theta)
-    blocks, links = _owners(structure.cover, len(equal), len(theta))
-    directed_link, ends = _link_places(structure, problem.network.edges, len(theta))
-    ties = ties_of(problem.dynamics.ties).values[:, 0]
-    squares = jax.ops.segment_sum(ties**2, on_device(directed_link), 2 * len(theta))
-    norms = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-    pulls = theta * norms.reshape(-1, 2).sum(1)[on_device(links)]
-    beta = jnp.zeros_like(equal).at[on_device(ends)].add(pulls)
-    beta = _shares(beta + jnp.finfo(beta.dtype).tiny ** 0.5, blocks) * (beta > 0)
-    beta = jnp.where(beta > 0, beta, _STRENGTH_FLOOR * (equal > 0))
-    return Weights(held_like(beta, neutral.beta), neutral.theta).normalized(structure)
-
-
-@planned
-def _link_places(structure: Structure, edges: Pattern, incidences: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's link and direction, beyond all if it lies within a block; and the two β beside each θ."""
-    cover, a, b = structure.cover, structure.blocks.index[edges.rows], structure.blocks.index[edges.cols]
-    link = np.where(a == b, incidences, cover.links.locate(np.minimum(a, b), np.maximum(a, b)))
-    ends = [
-        resized(cover.member_position(cover.link_cluster, end[cover.link_index]), incidences)
-        for end in (cover.links.rows, cover.links.cols)
-    ]
-    return resized(2 * link + (a > b), edges.capacity), np.stack(ends)
-
-
-def _shares(values: Array, owner: np.ndarray) -> Array:
-    index = on_device(owner)
-    sums = jax.ops.segment_sum(values, index, len(values))[index]
+def _shares(values: Array, owner: Any) -> Array:
+    if is_concrete(values, owner):
+        sums = np.bincount(owner, values)[owner].astype(values.dtype)
+        return untraced_arrays(np.asarray(values) / np.where(sums == 0, 1, sums))
+    sums = jax.ops.segment_sum(values, index := on_device(owner), len(values))[index]
     return values / jnp.where(sums == 0, 1, sums)
 
 

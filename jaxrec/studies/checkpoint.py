@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxrec._files import write_atomically
 from jaxrec.errors import InputError
+from jaxrec.model.network import Network
 from jaxrec.programs.frozen import Frozen
 
 T = TypeVar("T")
@@ -30,6 +31,8 @@ def fingerprint(work: Any) -> str:
     def add(node: Any) -> None:
         if isinstance(node, Frozen):
             digest.update(node.digest)
+        elif isinstance(node, Network):
+            add({"edges": node.edges, "roster": node.roster, "weights": node.weights})
         elif eqx.is_array(node):
             digest.update(repr(node.shape).encode() + np.asarray(node).tobytes())
         elif isinstance(node, eqx.Module):

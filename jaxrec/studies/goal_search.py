@@ -19,7 +19,7 @@ from jaxrec.analysis.steady_state import keeping_recommendations, steady_state
 from jaxrec.errors import InputError
 from jaxrec.model.cost import Cost
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared, shared_solver
+from jaxrec.programs.compiled import compiled
 from jaxrec.simulation.measures import measures
 
 MEASURED = ("engagement", "polarization")
@@ -210,7 +210,7 @@ def shares_of(problem: Problem) -> Array:
     return _relative(problem.ideal, steady_state(problem), problem.dynamics.equilibrium())
 
 
-@shared
+@compiled
 def _relative(problem: Problem, opinions: Array, rest: Array) -> Array:
     found = measures(problem.network, opinions, keeping_recommendations(problem.dynamics, opinions))
     return (
@@ -218,7 +218,7 @@ def _relative(problem: Problem, opinions: Array, rest: Array) -> Array:
     )
 
 
-@shared_solver
+@compiled
 def _with_slopes(problem: Problem, move: tuple[str, ...], point: Array) -> tuple[Array, Array]:
     """The two shares and the room for convexity, and their derivatives."""
 

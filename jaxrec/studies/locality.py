@@ -11,7 +11,7 @@ from jaxrec.model.controller import Controller
 from jaxrec.model.problem import Problem
 from jaxrec.structure.masks import reading_order
 from jaxrec.structure.structure import Structure
-from jaxrec.synthesis.methods.sparse_riccati import projected_gain
+from jaxrec.synthesis.methods.sparse_riccati import projection_on
 
 _MOST_POINTS, _FEWEST_POINTS = 8, 3
 # Beyond the fewest points, the curve gets this many entries of gains in all.
@@ -45,7 +45,7 @@ def locality_curve(
         if max_read is None and wide is structure:
             return LocalityPoint(None, designed.agents_read(), cost)
         kept = None if max_read is None else order <= max_read
-        found = projected_gain(problem, mask, kept, rough=True)
+        found = projection_on(problem, mask).gain(problem, kept, rough=True)
         controller = dataclasses.replace(designed, feedback=found.gain)
         own_cost = unit * prover.cost(controller) if found.converged else math.nan
         return LocalityPoint(max_read, controller.agents_read(), own_cost)

@@ -10,6 +10,7 @@ from jaxrec.analysis.estimated_cost import CostEstimate
 from jaxrec.analysis.optimality.proof import UNPROVED, Optimality
 from jaxrec.errors import JaxrecError
 from jaxrec.simulation.trajectory import Trajectory
+from jaxrec.studies.performance import Performance
 from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.methods.myopic import Myopic
 
@@ -31,6 +32,7 @@ class Outcome:
         relative_cost: the cost over that of each reference design, for the same B0.
         relative_error: the standard errors of those ratios, if they are estimated.
         proof, proof_from_start: the `Optimality` for tr S with B0 = I, and from the scenario's start.
+        performance: how it does on the real loop, up to the horizon and in the long run.
         robustness: how it does on the scenario's draws, if that has any.
     """
 
@@ -40,7 +42,7 @@ class Outcome:
     disturbed: bool = False
     exact_cost: float | None = None
     relative_cost: Mapping[str, float] = dataclasses.field(default_factory=dict)
-    trajectory: Trajectory | None = None
+    performance: Performance | None = None
     estimate: CostEstimate | None = None
     relative_error: Mapping[str, float] = dataclasses.field(default_factory=dict)
     proof: Optimality = UNPROVED
@@ -55,7 +57,27 @@ class Outcome:
         return self.proof.stable or self.bound is not None
 
     @property
+    def is_affine(self) -> bool:
+        """Whether its loop is linear, and so has a transient cost and may have a certificate."""
+        return self.design is not None and self.design.stability is None
+
+    @property
+    def trajectory(self) -> Trajectory | None:
+        return self.performance and self.performance.trajectory
+
+    @property
+    def long_run_cost(self) -> float | None:
+        """The six terms per unit of time; None if they did not stop changing."""
+        return self.performance.long_run_cost if self.performance and self.performance.steady else None
+
+    @property
+    def measures(self) -> Mapping[str, float] | None:
+        """`polarization`, `variance`, `disagreement` and `engagement`, if opinions settle."""
+        return self.performance.measures if self.performance and self.performance.settled else None
+
+    @property
     def myopic(self) -> bool:
+        """That method settles far from the others, so the cost of getting there compares with nothing."""
         return self.design is not None and self.design.method == Myopic.name
 
     @property
@@ -85,18 +107,26 @@ class Outcome:
 
     @property
     def converged(self) -> bool:
-        return self.design is not None and bool(self.design.converged)
+        """Whether the method succeeded, and its loop is proved stable or was seen to settle."""
+        return self.design is not None and bool(self.design.converged) and not self._diverges
+
+    @property
+    def _diverges(self) -> bool:
+        judged = self.performance is not None and not self.stable and not self.is_affine
+        return judged and not math.isfinite(math.nan if self.long_run_cost is None else self.long_run_cost)
 
     @property
     def bound(self) -> float | None:
-        return None if self.design is None or self.design.bound is None else float(self.design.bound)
+        bound = self.design.bound if self.design is not None and self.is_affine else None
+        return None if bound is None else float(bound)
 
     @property
     def status(self) -> str:
         """How the method ended, in words."""
         if self.design is None:
             return f"failed: {describe(self.error)}"
-        return Status(int(self.design.status)).reason
+        status = Status(int(self.design.status))
+        return (Status.UNSTABLE if self._diverges and status == Status.SUCCESS else status).reason
 
 
 def describe(error: Exception | None) -> str:

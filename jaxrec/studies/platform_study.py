@@ -4,24 +4,28 @@ import dataclasses
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrec import thresholds
 from jaxrec._tracing import with_fields
 from jaxrec.analysis.choosing_agents import Reach, choose_reach, with_agents_chosen
 from jaxrec.analysis.constrained_optimum import Optimum, constrained_optimum
-from jaxrec.model.platform import Count, Platform, has_limits
+from jaxrec.errors import InputError
+from jaxrec.model.controller import Controller
+from jaxrec.model.own_dynamics import linearity
+from jaxrec.model.platform import Count, Platform, has_limits, reaches_its_best
 from jaxrec.model.problem import Problem
 from jaxrec.policies.estimators import as_known
-from jaxrec.policies.platform_policy import applied_naively
-from jaxrec.policies.stability import Stability, stability
+from jaxrec.policies.platform_policy import applied_naively, myopic_policy
+from jaxrec.policies.stability import stability
+from jaxrec.structure.structure import Structure
 from jaxrec.studies.outcome import UNCONTROLLED, Outcome
-from jaxrec.studies.performance import Performance, at_best, at_rest, measured, reaches_its_best, simulated
+from jaxrec.studies.performance import Performance, at_best
 from jaxrec.studies.steps import Steps
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.myopic import Myopic
+from jaxrec.synthesis.methods.registry import resolve_methods
 from jaxrec.synthesis.synthesize import synthesize
 
 NAIVE, IDEAL, HULL = "naive", "the paper's assumptions", "the catalogue's range"
@@ -40,7 +44,8 @@ class PlatformStudy:
     """What a comparison finds of a platform.
 
     Attributes:
-        optimum, best_cost: the best steady state that it allows, and its cost for each unit of time.
+        optimum, best_cost: the best steady state that it allows, and its cost for each unit of time. The cost
+            is NaN for dynamics that are not linear.
         method: the one that is recommended, and from which `naive` and the prices come.
         policies: each design; `myopic`; `naive`, the ideal design applied as it is; and `no intervention`.
         prices: from the paper's assumptions to the whole platform, one constraint at a time.
@@ -58,6 +63,8 @@ class PlatformStudy:
 def prepare(steps: Steps) -> Reach | None:
     """Settles who is reached and seen. A platform that allows no steady state raises."""
     problem, reach = steps.scenario.problem, None
+    if NAIVE in resolve_methods(steps.scenario.methods):
+        raise InputError(f"On a platform, {NAIVE} is the name of a baseline. Give your method another.")
     if isinstance(problem.constraints.reach, Count):
         with steps.announced("Choosing whom to reach"):
             reach = choose_reach(problem)
@@ -69,87 +76,48 @@ def prepare(steps: Steps) -> Reach | None:
 
 
 def study_platform(
-    steps: Steps, methods: Mapping[str, AbstractMethod], outcomes: Mapping[str, Outcome], reach: Reach | None
+    steps: Steps, outcomes: Mapping[str, Outcome], chosen: str, idle: Performance, reach: Reach | None
 ) -> PlatformStudy:
-    problem = steps.scenario.problem
-    designs = {name: one.design for name, one in outcomes.items() if one.design is not None}
-    chosen = min(
-        designs, key=lambda name: (methods[name].myopic, not outcomes[name].stable, not methods[name].local)
+    """Adds the baselines and the prices to outcomes that have their performance."""
+    problem, method = steps.scenario.problem, resolve_methods(steps.scenario.methods)[chosen]
+    policies = {name: one.performance for name, one in outcomes.items() if one.performance is not None}
+    aims = outcomes[chosen].design.aims_at_optimum  # type: ignore[union-attr]
+    for name in [Myopic.name] * (Myopic.name not in policies) + [NAIVE] * aims:
+        with steps.step(f"Designing the baseline {name}"):
+            policy = baseline(name, problem, steps.scenario.structure, method)
+            policies[name] = steps.performance(name, problem, policy, stability(problem, policy))
+    prices = tuple(_prices(steps, method, policies[chosen])) if aims else ()
+    best = float(at_best(problem).cost) if linearity(problem.dynamics) else math.nan
+    return PlatformStudy(
+        constrained_optimum(problem), best, chosen, policies | {UNCONTROLLED: idle}, prices, reach
     )
-    optimum, best = constrained_optimum(problem), at_best(problem)
-    # A policy that learns keeps as much again in its state.
-    steps.thin_samples(2 * len(designs) + 3)
-    judge = _Judge(steps)
-    policies = {
-        name: judge(
-            name, problem, design.controller, design.stability, None if methods[name].myopic else best
+
+
+def baseline(name: str, problem: Problem, structure: Structure, method: AbstractMethod) -> Controller:
+    """The policy `myopic`; or `naive`, which is this method's for the paper's assumptions."""
+    if name == NAIVE:
+        return applied_naively(
+            problem, synthesize(as_known(problem).ideal, structure, method=method).controller
         )
-        for name, design in designs.items()
-    }
-    if Myopic.name not in policies:
-        with steps.step("Designing myopic"):
-            # As a baseline it is free of the limits on opinions, which it could not keep.
-            free = with_fields(problem, platform=with_fields(problem.constraints, opinion_limits=None))
-            myopic = synthesize(free, method=Myopic.name)
-            policies[Myopic.name] = judge(Myopic.name, problem, myopic.controller, myopic.stability)
-    prices: tuple[Price, ...] = ()
-    if not methods[chosen].myopic:
-        with steps.step("Designing for the paper's assumptions"):
-            ideal = synthesize(as_known(problem).ideal, steps.scenario.structure, method=methods[chosen])
-            naive = applied_naively(problem, ideal.controller)
-            policies[NAIVE] = judge("the ideal design", problem, naive, stability(problem, naive))
-        prices = tuple(judge.prices(methods[chosen], policies[chosen]))
-    with steps.step("Simulating no intervention"):
-        rest = problem.dynamics.equilibrium()
-        run = simulated(problem, None, steps.times)
-        policies[UNCONTROLLED] = dataclasses.replace(at_rest(problem, rest, rest), trajectory=run)
-    return PlatformStudy(optimum, best.long_run_cost, chosen, policies, prices, reach)
+    # As a baseline it is free of the limits on opinions, which it could not keep.
+    return myopic_policy(with_fields(problem, platform=with_fields(problem.constraints, opinion_limits=None)))
 
 
-class _Judge:
-    def __init__(self, steps: Steps) -> None:
-        self._steps, self._large = steps, steps.scenario.problem.states > thresholds.EXACT_STATES
-
-    def __call__(
-        self,
-        name: str,
-        problem: Problem,
-        policy: Any,
-        proof: Stability | None,
-        best: Performance | None = None,
-    ) -> Performance:
-        """`best` is where the policy aims. On a large network, a proof then saves the long run."""
-        found, times = Performance(math.nan, math.nan, math.nan, False, False), self._steps.times
-        with self._steps.step(f"Simulating {name}") as errors:
-            if (
-                self._large
-                and best is not None
-                and proof is not None
-                and proof.stable
-                and reaches_its_best(problem)
-            ):
-                found = dataclasses.replace(best, trajectory=simulated(problem, policy, times))
-            else:
-                found = measured(problem, policy, times)
-        if not errors and not found.settled:
-            self._steps.warn(f"The cost under {name} was still changing when its long simulation ended.")
-        return dataclasses.replace(found, stability=proof)
-
-    def prices(self, method: AbstractMethod, whole: Performance) -> Iterator[Price]:
-        scenario = self._steps.scenario
-        *stages, (last, _) = _stages(scenario.problem)
-        # Holding costs nothing in the long run, so its price needs simulations.
-        spared = self._large and scenario.problem.constraints.interval is None
-        for name, problem in stages:
-            with self._steps.step(f"Finding the cost with {name}"):
-                found = at_best(problem)
-                if name != HULL and not (spared and reaches_its_best(problem)):
-                    design = synthesize(problem, scenario.structure, method=method)
-                    found = self(
-                        f"the policy with {name}", problem, design.controller, design.stability, found
-                    )
+def _prices(steps: Steps, method: AbstractMethod, whole: Performance) -> Iterator[Price]:
+    scenario = steps.scenario
+    *stages, (last, _) = _stages(scenario.problem)
+    # Holding costs nothing in the long run, so its price needs simulations.
+    spared = steps.is_large and scenario.problem.constraints.interval is None
+    linear = linearity(scenario.problem.dynamics)
+    for name, problem in stages:
+        with steps.step(f"Finding the cost with {name}"):
+            if linear and (name == HULL or (spared and reaches_its_best(problem.constraints))):
+                yield Price(name, float(at_best(problem).cost), math.nan)
+            elif name != HULL:
+                design = synthesize(problem, scenario.structure, method=method)
+                found = steps.performance_of(design, f"the policy with {name}", problem)
                 yield Price(name, found.long_run_cost, found.total_cost)
-        yield Price(last, whole.long_run_cost, whole.total_cost)
+    yield Price(last, whole.long_run_cost, whole.total_cost)
 
 
 def _stages(problem: Problem) -> Iterator[tuple[str, Problem]]:

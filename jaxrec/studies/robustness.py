@@ -1,8 +1,6 @@
 """One policy on many models: those that the data allow, or that lie within stated ranges."""
 
-import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -13,20 +11,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrec import thresholds
-from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
-from jaxrec.analysis.choosing_agents import with_agents_chosen
-from jaxrec.analysis.stability import is_stable
-from jaxrec.analysis.steady_state import closed_loop_equilibrium
-from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
-from jaxrec.linalg.lyapunov import lyapunov
+from jaxrec._tracing import is_plain, untraced_arrays, with_fields, with_namespace
+from jaxrec._warnings import collected
+from jaxrec.errors import InputError
 from jaxrec.model.arguments import check_whole
-from jaxrec.model.controller import Controller, check_controller, check_same_agents, closed_plant
 from jaxrec.model.dynamics import RATES
 from jaxrec.model.problem import Problem, check_problem
-from jaxrec.policies.platform_policy import PlatformPolicy, applied_naively
-from jaxrec.programs.shared import shared_solver
+from jaxrec.programs.compiled import compiled
+from jaxrec.simulation.long_run import long_run
+from jaxrec.simulation.loop import Loop, close_loop
 from jaxrec.simulation.measures import measures
-from jaxrec.studies.performance import at_rest, measured
 
 DRAWN = (*RATES, "coupling", "beliefs")
 # The entries of dense matrices that are worked on together.
@@ -79,7 +73,7 @@ class Robustness:
 
 def robustness(
     problem: Problem,
-    controller: Controller,
+    controller: Any,
     draws: Mapping[str, Any] | None = None,
     *,
     ranges: Mapping[str, tuple[float, float]] | None = None,
@@ -88,11 +82,11 @@ def robustness(
 ) -> Robustness:
     """Judges a policy, as it is, on models other than the one that it was designed for.
 
-    All draws are solved in one batch. On a platform each is simulated in turn.
+    Where the loop is affine, all draws are solved in one batch. Otherwise each is simulated in turn.
 
     Args:
         problem: gives whatever is not drawn.
-        controller: the policy.
+        controller: the policy: anything that `simulate` takes, or a `Given`.
         draws: such as `Fit.draws()`: for any of `influence`, `anchoring`, `responsiveness`, `coupling` and
             `beliefs`, its values with the draws on the first axis.
         ranges: (low, high) for any of the first three, from which one value for all agents is drawn evenly.
@@ -102,22 +96,15 @@ def robustness(
     Example:
         print(jaxrec.robustness(problem, design.controller, ranges={"responsiveness": (0.2, 2)}))
     """
-    check_problem(problem, ideal=False)
-    if problem.platform is None or not isinstance(controller, PlatformPolicy):
-        check_controller(problem, controller)
-    check_same_agents(problem, controller)
-    if not is_concrete(problem, controller):
+    check_problem(problem, linear=False, ideal=False)
+    loops = close_loop(problem, controller), close_loop(problem, None)
+    if not is_plain(loops):
         raise InputError("robustness checks each draw on the host, so call it outside jit, vmap and grad.")
     values = drawn_values(problem, draws, ranges, count, seed)
-    if problem.platform is None:
-        return Robustness(*map(np.asarray, _in_a_batch(problem, controller, untraced_arrays(values))), values)  # type: ignore[call-arg,arg-type]
-    problem = with_agents_chosen(problem)
-    policy = controller if isinstance(controller, PlatformPolicy) else applied_naively(problem, controller)
-    rows = [
-        _on_a_platform(_model(problem, values, draw), policy)
-        for draw in range(len(next(iter(values.values()))))
-    ]
-    return Robustness(*np.transpose(rows), values)  # type: ignore[call-arg]
+    (cost, polarization, engagement), (idle_cost, idle_polarization, _) = (
+        _on_draws(loop, values) for loop in loops
+    )
+    return Robustness(cost, polarization, engagement, idle_cost, idle_polarization, values)
 
 
 def affordable_draws(problem: Problem) -> int:
@@ -166,7 +153,7 @@ def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: in
             problem.ideal.replace(**{name: float(end)})
         # One draw in each of as many equal parts.
         values[name] = np.interp(rng.permutation(count) + rng.random(count), [0, count], ends)
-    with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+    with collected():
         for draw in range(count * bool(draws)):
             _model(problem.ideal, values, draw)
     return values
@@ -176,35 +163,40 @@ def _model(problem: Problem, values: Mapping[str, np.ndarray], draw: int) -> Pro
     return problem.replace(**{name: value[draw] for name, value in values.items()})
 
 
-@shared_solver
-def _in_a_batch(problem: Problem, controller: Controller, values: dict[str, Array]) -> tuple[Array, ...]:
-    small = problem.states <= thresholds.DENSE_STATES
+def _on_draws(loop: Loop, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A row for each of the cost, polarization and engagement."""
+    if loop.is_affine:
+        return np.asarray(_in_a_batch(loop, untraced_arrays(values))).T
+    models = (_model(loop.problem, values, draw) for draw in range(len(next(iter(values.values())))))
+    return np.transpose([_settled_figures(loop.on(model)) for model in models])
 
-    def judge(changes: dict[str, Array]) -> tuple[Array, ...]:
-        model = with_parameters(problem, changes)
-        rest, z = model.dynamics.equilibrium(), closed_loop_equilibrium(model, controller)
-        if small:
-            stable = jnp.isfinite(
-                lyapunov(closed_plant(model, controller).dense(), jnp.eye(model.states))
-            ).all()
-        else:
-            stable = is_stable(model, controller.feedback)
-        z = jnp.where(stable, z, jnp.nan)
-        found, idle = measures(model.network, z, controller(z)), measures(model.network, rest, rest)
-        costs = model.stage_cost(z, controller(z), rest), model.stage_cost(rest, rest, rest)
-        return costs[0], found["polarization"], found["engagement"], costs[1], idle["polarization"]
 
-    count = len(next(iter(values.values())))
+def _settled_figures(loop: Loop) -> Array:
+    end = long_run(loop.problem, loop)
+    found = measures(loop.problem.network, end.opinions, end.recommendations)
+    xp, (settled, *figures) = with_namespace(
+        (end.settled, end.cost, found["polarization"], found["engagement"])
+    )
+    return xp.where(settled, xp.stack(figures), xp.nan)
+
+
+@compiled
+def _in_a_batch(loop: Loop, values: dict[str, Array]) -> Array:
+    count, states = len(next(iter(values.values()))), loop.problem.states
     batch = max(
         size
         for size in range(1, count + 1)
-        if count % size == 0 and size <= max(_BATCH_ENTRIES // problem.states**2, 1)
+        if count % size == 0 and size <= max(_BATCH_ENTRIES // states**2, 1)
     )
-    return jax.lax.map(judge, values, batch_size=batch if small and batch > 1 else None)
+    return jax.lax.map(
+        lambda changes: _settled_figures(loop.on(_with_parameters(loop.problem, changes))),
+        values,
+        batch_size=batch if batch > 1 else None,
+    )
 
 
-def with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
-    """Unchecked, as within a shared program."""
+def _with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
+    """Unchecked, since every draw has been checked."""
     dynamics = problem.dynamics
     shapes = dict.fromkeys(RATES, dynamics.anchoring.shape) | {
         "coupling": dynamics.coupling.shape,
@@ -217,16 +209,3 @@ def with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
         for name, value in changes.items()
     }
     return with_fields(problem, dynamics=with_fields(dynamics, **fields))
-
-
-def _on_a_platform(model: Problem, policy: PlatformPolicy) -> tuple[float, ...]:
-    # Limits on opinions bind the design, which is given.
-    model, rest = (
-        with_fields(model, platform=with_fields(model.constraints, opinion_limits=None)),
-        model.dynamics.equilibrium(),
-    )
-    idle, figures = at_rest(model, rest, rest), (np.nan,) * 3
-    with suppress(ConvergenceError):
-        if (found := measured(model, policy, np.array([0.0, 1.0]))).settled:
-            figures = found.long_run_cost, found.polarization, found.engagement
-    return *figures, idle.long_run_cost, idle.polarization

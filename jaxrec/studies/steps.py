@@ -2,10 +2,9 @@
 
 import dataclasses
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,23 +12,30 @@ import numpy as np
 from jaxrec import thresholds
 from jaxrec._threads import one_blas_thread
 from jaxrec._tracing import untraced_arrays, with_fields
-from jaxrec.errors import JaxrecWarning
+from jaxrec._warnings import collected
 from jaxrec.linalg.sparse import DenseMatrix
-from jaxrec.model.controller import Controller
-from jaxrec.programs.room import release_programs
+from jaxrec.model.controller import Controller, recommendations_of
+from jaxrec.model.platform import reaches_its_best
+from jaxrec.model.problem import Problem
+from jaxrec.policies.stability import Stability
+from jaxrec.simulation.long_run import LongRun, at_rest, long_run, tolerance_for
+from jaxrec.simulation.loop import close_loop
+from jaxrec.simulation.options import Settings
+from jaxrec.simulation.propagators import Request, propagate
+from jaxrec.simulation.simulate import reported
 from jaxrec.studies.outcome import Outcome, describe
+from jaxrec.studies.performance import Performance, at_best
 from jaxrec.studies.scenario import Scenario
+from jaxrec.synthesis.design import Design, Status
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.synthesize import synthesize
-
-C = TypeVar("C", bound=Controller)
 
 _TRAJECTORY_BYTES, _FEWEST_SAMPLES = 200e6, 7
 
 
-def stored_alike(controller: C) -> C:
+def stored_alike(controller: Any) -> Any:
     """With a small gain as a dense matrix, so that the simulations of all methods share one program."""
-    if controller.offset.size > thresholds.DENSE_STATES:
+    if not isinstance(controller, Controller) or controller.offset.size > thresholds.DENSE_STATES:
         return controller
     gain = untraced_arrays(controller.sparse_gain().toarray())
     return with_fields(controller, feedback=DenseMatrix(gain, controller.cross.values.shape[1]))
@@ -70,6 +76,52 @@ class Steps:
             return Outcome(design, time.perf_counter() - start, disturbed=disturbance is not None)
         return Outcome(None, time.perf_counter() - start, errors[0])
 
+    def performance(
+        self,
+        name: str,
+        problem: Problem,
+        policy: Any,
+        proof: Stability | None = None,
+        end: LongRun | None = None,
+    ) -> Performance:
+        """`end` is where the loop is known to settle, which saves a long simulation."""
+        found, times = Performance(), untraced_arrays(self.times.astype(problem.initial.dtype))
+        with self.step(f"Simulating {name}") as errors:
+            loop = close_loop(problem, stored_alike(policy))
+            end = long_run(problem, loop, times) if end is None else end
+            found, settings = Performance.of(problem, end), Settings(tolerance=tolerance_for(loop))
+            run = end.trajectory or propagate(Request(problem, loop, problem.initial, times, settings))
+            found = dataclasses.replace(found, trajectory=jax.block_until_ready(reported(run)))
+        if not errors and not found.settled and not found.exact:
+            self.warn(
+                f"Opinions under {name} keep moving, so its long-run cost is a mean over their motion."
+                if found.steady
+                else f"The cost under {name} was still changing when its long simulation ended."
+            )
+        return dataclasses.replace(found, stability=proof)
+
+    def performance_of(self, design: Design, name: str, problem: Problem) -> Performance:
+        """A design for this problem settles where it aims, unless something keeps it from that."""
+        platform, proof, end = problem.constraints, design.stability, None
+        if proof is None and design.aims_at_optimum and int(design.status) != Status.UNSTABLE:
+            end = at_rest(
+                problem, design.steady_state, recommendations_of(design.controller, design.steady_state)
+            )
+        elif (
+            proof is not None
+            and proof.stable
+            and design.aims_at_optimum
+            and self.is_large
+            and reaches_its_best(platform)
+        ):
+            end = at_best(problem)
+        return self.performance(name, problem, design.controller, proof, end)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether a proof should take the place of a long simulation."""
+        return self.scenario.problem.states > thresholds.EXACT_STATES
+
     def thin_samples(self, trajectories: int) -> None:
         problem = self.scenario.problem
         # A sample holds opinions and recommendations.
@@ -99,11 +151,8 @@ class Steps:
     @contextmanager
     def announced(self, step: str) -> Iterator[None]:
         self._on_step(step)
-        if len(self.scenario.problem.network.edges) > thresholds.KEPT_PROGRAM_EDGES:
-            release_programs()
         small = self.scenario.problem.states <= thresholds.UNCOMPILED_STATES
-        with warnings.catch_warnings(record=True) as caught, one_blas_thread(small):
-            warnings.simplefilter("always", JaxrecWarning)
+        with collected() as messages, one_blas_thread(small):
             yield
-        for warning in caught:
-            self.warn(str(warning.message))
+        for message in messages:
+            self.warn(message)

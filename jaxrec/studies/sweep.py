@@ -1,6 +1,5 @@
 """Sweeps: one compiled program, batched over a grid, run in chunks on every device."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -13,22 +12,22 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from jaxrec import _devices
 from jaxrec._memory import require_memory
 from jaxrec._progress import progress_bar
+from jaxrec._warnings import collected, warn
 from jaxrec.analysis.steady_state import steady_state
-from jaxrec.errors import ConvergenceError, InputError, JaxrecWarning
+from jaxrec.errors import ConvergenceError, InputError
 from jaxrec.model.assumptions import check_coupling
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.studies.checkpoint import fingerprint
 from jaxrec.studies.scenario import Scenario, as_scenario, with_methods_for_platform
-from jaxrec.studies.sweep_chunks import Chunks
+from jaxrec.studies.sweep_chunks import runner_for
 from jaxrec.studies.sweep_folder import SweepFolder
 from jaxrec.studies.sweep_grid import DISTURBANCE, NETWORK, Grid
-from jaxrec.studies.sweep_platform import CHUNK, PlatformProgram
-from jaxrec.studies.sweep_program import PointProgram
-from jaxrec.studies.sweep_sizes import sweep_sizes
+from jaxrec.studies.sweep_program import COLUMNS, PLATFORM_COLUMNS, PointProgram
 from jaxrec.synthesis.design import Status
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.registry import Method, check_honoured, names_of, resolve_methods
@@ -42,6 +41,7 @@ def sweep(
     values: Mapping[str, Any],
     methods: Sequence[Method] | None = None,
     *,
+    metrics: Mapping[str, Callable[[Array, Array], Any]] | None = None,
     trajectories: bool = False,
     folder: str | PathLike | None = None,
     chunk: int | None = None,
@@ -54,7 +54,9 @@ def sweep(
         values: for each scenario key, such as `cost.polarization`, its values; all combinations are run.
             Values may be arrays, as for `model.initial`, `model.beliefs` and `network.weights`.
             Those of `network` are graphs on the scenario's agents, such as `random_networks` gives.
-        methods: names, or your own `AbstractMethod`s; the scenario's by default.
+        methods: names, your own `AbstractMethod`s or `Given` policies; the scenario's by default.
+        metrics: further columns by name, each a JAX function from the opinions and recommendations at the
+            horizon to one number.
         trajectories: whether to keep a column `opinions`, each of samples × agents × topics.
         folder: where to keep finished chunks, from which the same sweep resumes, and `sweep.csv`.
         chunk: the points computed between saves; by default what suits the memory.
@@ -74,9 +76,12 @@ def sweep(
         )
     grid = Grid(scenario.problem, values)
     scenario = with_methods_for_platform(scenario, grid.on_platform)
-    kind = PlatformProgram if grid.on_platform else PointProgram
-    program = kind(
-        scenario, grid, _traceable_methods(scenario, methods, grid.on_platform), bool(trajectories)
+    program = PointProgram(
+        scenario,
+        grid,
+        _usable_methods(scenario, methods, grid),
+        bool(trajectories),
+        _checked_metrics(metrics, grid),
     )
     if DISTURBANCE in grid.axes and not any(method.takes_disturbance for method in program.methods):
         raise InputError(f"None of {', '.join(program.names)} depends on {DISTURBANCE}. Add h2 or polished.")
@@ -87,21 +92,15 @@ def sweep(
         "The sweep's result",
         "Use fewer points, or keep no trajectories.",
     )
-    sizes, store = sweep_sizes(program), None
-    chunk = int(chunk or (CHUNK if grid.on_platform else sizes.chunk))
+    (runner, chunk), store, identity = runner_for(program, chunk), None, program.identity
     if folder is not None and jax.process_index() == 0:
         graphs = [(list(grid.ensemble), dict(grid.ensemble.parameters))] if grid.ensemble else []
-        store = SweepFolder(
-            Path(folder), fingerprint((program.identity, list(grid.axes.items()), *graphs)), chunk
-        )
+        store = SweepFolder(Path(folder), fingerprint((identity, list(grid.axes.items()), *graphs)), chunk)
     chunk = int(_devices.from_first_process(chunk if store is None else store.chunk))
-    # A chunk that was sized for a larger machine is computed in pieces.
-    sizes = sizes._replace(chunk=min(chunk, sizes.chunk))
-    compute = program.compute if isinstance(program, PlatformProgram) else Chunks(program, sizes)
-    results = []
+    compute, results = runner(chunk), []
     with progress_bar("Sweeping", progress, "{:,} of {:,} points".format) as report:
         for number, first in enumerate(range(0, grid.size, chunk)):
-            saved = store and store.load(number)
+            saved = store and store.load(number, len(program.columns))
             resumed = bool(_devices.from_first_process(bool(saved)))
             if resumed:
                 result = _devices.from_first_process(saved or _blank(program, min(chunk, grid.size - first)))
@@ -117,27 +116,37 @@ def sweep(
     return table
 
 
-def _traceable_methods(
-    scenario: Scenario, methods: Sequence[Method] | None, on_platform: bool
+def _checked_metrics(metrics: Any, grid: Grid) -> Mapping[str, Callable]:
+    metrics = {} if metrics is None else metrics
+    if not isinstance(metrics, Mapping) or not all(
+        isinstance(name, str) and callable(one) for name, one in metrics.items()
+    ):
+        raise InputError(
+            "metrics must give a function for each name, as in {'spread': lambda z, w: z.std()}."
+        )
+    taken = {*COLUMNS, *grid.labels(), "method", "converged", "reason", "file", "opinions"}
+    for name in metrics.keys() & taken:
+        raise InputError(f"The table already has a column {name!r}. Give that metric another name.")
+    return metrics
+
+
+def _usable_methods(
+    scenario: Scenario, methods: Sequence[Method] | None, grid: Grid
 ) -> tuple[AbstractMethod, ...]:
     chosen = resolve_methods(scenario.methods if methods is None else methods)
-    if on_platform:
-        check_honoured(list(chosen.values()))
-        if jax.process_count() > 1:
-            raise InputError("A sweep on a platform runs in one process. Give each machine its own values.")
+    check_honoured(
+        scenario.problem.with_bound_platform() if grid.on_platform else scenario.problem, chosen.values()
+    )
     if refused := [name for name, method in chosen.items() if not method.traceable]:
         others = ", ".join(names_of(attrgetter("traceable")))
         raise InputError(f"A sweep cannot run the methods {refused}. Choose among {others}.")
     if scenario.solver != "native":
-        warnings.warn(f"A sweep uses the native solver, not {scenario.solver}.", JaxrecWarning, stacklevel=3)
+        warn(f"A sweep uses the native solver, not {scenario.solver}.", 3)
     return tuple(chosen.values())
 
 
 def _blank(program: PointProgram, points: int) -> dict[str, np.ndarray]:
-    shapes = jax.eval_shape(
-        program, {key: value for key, value in program.grid.at(0).items() if key != NETWORK}
-    )
-    return {name: np.zeros((points, *leaf.shape), leaf.dtype) for name, leaf in shapes.items()}
+    return {name: np.stack([values] * points) for name, values in program.blank().items()}
 
 
 def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -153,7 +162,11 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
             **{key: np.repeat(column, len(methods)) for key, column in grid.labels().items()},
             "method": np.tile(methods, grid.size),
             "converged": status.ravel() == Status.SUCCESS,
-            **dict(zip(program.columns, rows.T, strict=True)),
+            **{
+                name: column
+                for name, column in zip(program.columns, rows.T, strict=True)
+                if grid.on_platform or name not in PLATFORM_COLUMNS
+            },
             "reason": reasons.ravel(),
         }
     )
@@ -176,7 +189,7 @@ def _broken_assumptions(grid: Grid, status: np.ndarray) -> list[tuple[Any, str]]
         which = np.unravel_index(np.arange(grid.size), grid.shape)[list(grid.axes).index("model.coupling")]
         checks += [(which == k, partial(check_coupling, np.atleast_2d(C))) for k, C in enumerate(couplings)]
     broken = []
-    with warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+    with collected():
         for points, check in checks:
             try:
                 check()

@@ -1,56 +1,75 @@
-"""Computing a chunk of a sweep: on every device, and for each graph with the program that fits it."""
+"""Computing a chunk of a sweep: in batches on every device where it can be traced, and else point by point."""
 
 from collections import defaultdict
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrec import _devices
-from jaxrec._memory import memory_limit
 from jaxrec._threads import one_blas_thread, result_of
-from jaxrec.errors import InputError
-from jaxrec.model.dynamics import Dynamics
+from jaxrec._warnings import collected
+from jaxrec.errors import ConvergenceError, InputError, TooLargeError
 from jaxrec.programs import room
-from jaxrec.programs.compiling import Level, compiler_options, in_background
-from jaxrec.programs.recording import Plan, inlining, record
-from jaxrec.programs.trees import put_together, signature, take_apart
+from jaxrec.programs.compiled import compiler_options, put_together, take_apart
 from jaxrec.studies.checkpoint import fingerprint
 from jaxrec.studies.sweep_grid import NETWORK
 from jaxrec.studies.sweep_program import PointProgram
-from jaxrec.studies.sweep_sizes import Sizes
+from jaxrec.studies.sweep_sizes import Sizes, sweep_sizes
+from jaxrec.synthesis.design import Status
 
 Results = dict[str, np.ndarray]
 
-_SWEEPS_KEPT, _ENSEMBLE_BATCHES = 4, 4
+_SWEEPS_KEPT, _PROGRAMS_KEPT, _ENSEMBLE_BATCHES = 4, 16, 4
 # On a CPU, fewer points than this run as fast one after another, and compile in two thirds of the time.
 _LEAST_VMAPPED = 8
-# The share of the memory that may hold graphs' index arrays, and about how many bytes those have an edge.
-_PLANNED_SHARE, _EDGE_BYTES = 0.05, 400
-# For a program that holds its graph: if no key varies either, this alone tells it the number of points.
-_NO_ARRAYS = [np.zeros(())]
+# The points between two saves, where they go one by one.
+_SINGLE_POINTS = 8
 
 # By the kind of sweep, so that another of that kind does not compile.
 _compiled: dict[str, list["_Compiled"]] = {}
-room.holders.append(_compiled)
+room.on_release(_compiled.clear)
 
 
 @dataclass(frozen=True, eq=False)
 class _Compiled:
-    """A program for a fixed number of points, from their values and their graphs' arrays.
+    """A program for a fixed number of points. `key` says which graphs it serves."""
 
-    Attributes:
-        key, plan: which graphs it serves, and how their arrays are found.
-    """
+    executable: Callable
+    key: Any
 
-    executable: Future
-    points: int
-    key: Any = None
-    plan: Plan | None = None
+
+def runner_for(program: PointProgram, chunk: int | None) -> tuple[Callable[[int], Callable], int]:
+    """What makes a function from points to results, for a size of chunk; and the size that is wanted."""
+    if program.grid.on_platform:
+        # Agents are chosen and stability is proved on the host.
+        if jax.process_count() > 1:
+            raise InputError("A sweep on a platform runs in one process. Give each machine its own values.")
+        return lambda _: partial(_one_by_one, program), int(chunk or _SINGLE_POINTS)
+    sizes = sweep_sizes(program)
+    # A chunk that was sized for a larger machine is computed in pieces.
+    return lambda size: Batches(program, sizes._replace(chunk=min(size, sizes.chunk))), int(
+        chunk or sizes.chunk
+    )
+
+
+def _one_by_one(program: PointProgram, points: np.ndarray) -> Results:
+    def result(point: int) -> Results:
+        values, graphs = program.grid.at(point), program.grid.ensemble
+        try:
+            return program(values, program.setting_of(graphs[values.pop(NETWORK)]) if graphs else None)
+        except TooLargeError:
+            raise
+        except (InputError, ConvergenceError) as error:
+            return program.blank(Status.ILL_POSED if isinstance(error, InputError) else Status.UNSOLVED)
+
+    with collected():  # the status says as much
+        results = [result(point) for point in points]
+    return {name: np.stack([one[name] for one in results]) for name in results[0]}
 
 
 def over_points(point: Callable, batch: int) -> jax.stages.Wrapped:
@@ -60,7 +79,7 @@ def over_points(point: Callable, batch: int) -> jax.stages.Wrapped:
     return jax.jit(_devices.on_each_device(mapped))
 
 
-class Chunks:
+class Batches:
     """Maps a range of a sweep's points to their results."""
 
     def __init__(self, program: PointProgram, sizes: Sizes) -> None:
@@ -75,25 +94,17 @@ class Chunks:
         if key not in _compiled and len(_compiled) >= _SWEEPS_KEPT:
             del _compiled[next(iter(_compiled))]
         self._known = _compiled.setdefault(key, [])
-        self._shareable = type(program.scenario.problem.dynamics) is Dynamics
-        edges = max((graph.edges.capacity for graph in self._graphs), default=1)
-        self._kept = max(int(_PLANNED_SHARE * memory_limit() / (_EDGE_BYTES * edges)), 1)
-        self._for_graph = lru_cache(self._kept)(self._fit)
 
     def __call__(self, points: np.ndarray) -> Results:
-        graphs = self._grid.at(points).get(NETWORK, np.full(len(points), -1)).tolist()
-        groups = defaultdict(list)
-        for place, graph in enumerate(graphs):
-            compiled, arrays = self._for_graph(graph)
-            groups[compiled].append((place, arrays))
-        for graph in range(max(graphs) + 1, min(len(self._graphs), max(graphs) + self._kept // 2)):
-            if all(compiled.executable.done() for compiled in groups) or not self._shareable:
-                break
-            self._for_graph(graph)  # rather than wait for the compiler
+        groups, known = defaultdict(list), {}
+        for place, graph in enumerate(self._grid.at(points).get(NETWORK, np.full(len(points), -1)).tolist()):
+            if graph not in known:
+                known[graph] = self._fit(graph)
+            groups[known[graph][0]].append((place, known[graph][1]))
         pieces = [
-            (compiled, members[start : start + compiled.points])
+            (compiled, members[start : start + self._points])
             for compiled, members in groups.items()
-            for start in range(0, len(members), compiled.points)
+            for start in range(0, len(members), self._points)
         ]
         run = jax.enable_x64(jax.config.read("jax_enable_x64"))(lambda piece: self._run(points, *piece))
         with one_blas_thread(self._sizes.threads > 1), ThreadPoolExecutor(self._sizes.threads) as pool:
@@ -103,14 +114,14 @@ class Chunks:
 
     def _run(self, points: np.ndarray, compiled: _Compiled, members: list[tuple[int, list]]) -> Results:
         # Copies of the last point fill the piece up.
-        places, arrays = zip(*members, *members[-1:] * (compiled.points - len(members)), strict=True)
+        places, arrays = zip(*members, *members[-1:] * (self._points - len(members)), strict=True)
         inputs = (
             self._values(points[list(places)]),
             [np.stack(column) for column in zip(*arrays, strict=True)],
         )
         # Within one process, compiled code takes host arrays several times faster than we could place them.
         inputs = _devices.distribute(inputs) if jax.process_count() > 1 else inputs
-        results = _devices.collect(result_of(compiled.executable)(inputs))
+        results = _devices.collect(compiled.executable(inputs))
         return {name: values[: len(members)] for name, values in results.items()}
 
     def _values(self, points: Any) -> dict[str, np.ndarray]:
@@ -118,54 +129,31 @@ class Chunks:
 
     def _fit(self, graph: int) -> tuple[_Compiled, list]:
         """The program for a graph, where −1 is the scenario's own, and the graph's arrays."""
-        if graph < 0:
-            return self._alone(None, ()), _NO_ARRAYS
         try:
-            setting = self._program.setting_of(self._graphs[graph])
+            skeleton, dynamic = take_apart(
+                None if graph < 0 else self._program.setting_of(self._graphs[graph])
+            )
         except InputError as error:
             raise type(error)(f"{self._grid.ensemble.name(graph)} cannot be swept. {error}") from None  # type: ignore[union-attr]
-        if self._shareable:
-            try:
-                return self._shared(setting)
-            except Exception:
-                # A user's method may read the graph on the host. If its fault is another, that shows below.
-                if self._program.is_ours:
-                    raise
-                self._shareable = False
-        return self._alone(fingerprint(setting), (setting,)), _NO_ARRAYS
-
-    def _alone(self, key: str | None, setting: tuple) -> _Compiled:
+        arrays, tree = jax.tree.flatten(dynamic)
+        arrays = [np.asarray(array) for array in arrays]
+        # A user's code that reads the graph on the host makes this equal to no other graph's.
+        key = skeleton, tree, [(array.shape, array.dtype) for array in arrays]
         for compiled in self._known:
             if compiled.key == key:
-                return compiled
-        compiled = self._compile(lambda values, _: self._program(values, *setting), _NO_ARRAYS, key)
-        self._known[:] = [compiled]
-        return compiled
+                return compiled, arrays
 
-    def _shared(self, setting: tuple) -> tuple[_Compiled, list]:
-        numbers: dict[Any, int] = {}
-        values = self._values(0)
-        form, arrays = take_apart((values, setting), numbers)
-        key, own = (form, signature(arrays)), len(values)
-        for compiled in self._known:
-            if compiled.key == key and compiled.plan and (found := compiled.plan.follow(list(numbers))):
-                return compiled, [*arrays[own:], *found[0]]
-        recording = record(lambda arguments: self._program(*arguments), form, arrays, list(numbers))
-        arrays = [*arrays[own:], *recording.plan.follow(list(numbers))[0]]  # type: ignore[index]
+        def point(values: dict, leaves: list) -> Any:
+            return self._program(values, put_together(skeleton, jax.tree.unflatten(tree, leaves)))
 
-        def point(given: dict, graph: list) -> Any:
-            return put_together(recording.result, iter(recording(*map(given.get, values), *graph)), [])
-
-        self._known.append(compiled := self._compile(point, arrays, key, recording.plan))
-        return compiled, arrays
-
-    def _compile(self, point: Callable, arrays: list, key: Any, plan: Plan | None = None) -> _Compiled:
+        room.note_program()
         room.make_room()
         stacked = jax.tree.map(
             lambda array: np.broadcast_to(array, (self._points, *array.shape)), (self._values(0), arrays)
         )
-        with inlining():
-            lowered = over_points(point, self._sizes.batch).lower(_devices.distribute(stacked))
-        # On small matrices the time goes to LAPACK, and more optimization only takes longer to compile.
-        options = compiler_options(Level.LIGHT if self._program.is_small else Level.FULL)
-        return _Compiled(in_background(partial(lowered.compile, options)), self._points, key, plan)
+        lowered = over_points(point, self._sizes.batch).lower(_devices.distribute(stacked))
+        self._known[:] = [
+            *self._known[1 - _PROGRAMS_KEPT :],
+            _Compiled(lowered.compile(compiler_options(self._program.is_small)), key),
+        ]
+        return self._known[-1], arrays

@@ -14,7 +14,8 @@ from jaxrec.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
+# The rows of format 2 may have more columns.
+FORMAT = 2
 MANIFEST, TABLE = "sweep.json", "sweep.csv"
 
 
@@ -39,12 +40,15 @@ class SweepFolder:
                 path / MANIFEST, lambda file: file.write(json.dumps(manifest, indent=1).encode())
             )
 
-    def load(self, number: int) -> dict[str, np.ndarray] | None:
+    def load(self, number: int, columns: int) -> dict[str, np.ndarray] | None:
         """A finished chunk. One that is missing or damaged is None, and so is computed again."""
         try:
             with np.load(self._chunk_file(number)) as saved:
-                return dict(saved)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+                result = dict(saved)
+            # Format 1 had fewer columns without a platform, and what it did not compute stays unknown.
+            missing = [(0, 0), (0, 0), (0, columns - result["row"].shape[-1])]
+            return result | {"row": np.pad(result["row"], missing, constant_values=np.nan)}
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
     def save(self, number: int, result: dict) -> None:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,7 +14,6 @@ from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
 from jaxrec.model.network import Network
-from jaxrec.model.partition import Partition
 from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
 from jaxrec.studies.ensemble import ensemble_like
@@ -95,10 +93,9 @@ class Grid:
             columns[key] = axis[index] if axis.ndim == 1 else index
         return columns
 
-    def problem_on(self, network: Network, groups: Partition | None = None) -> Problem:
+    def problem_on(self, network: Network) -> Problem:
         """The scenario's problem with other edges, unchecked."""
-        problem = eqx.tree_at(lambda old: old.dynamics.network, self._problem, network)
-        return problem if groups is None else with_fields(problem, groups=groups)
+        return with_fields(self._problem, dynamics=with_fields(self._problem.dynamics, network=network))
 
     def problem_at(self, values: Mapping[str, Any], problem: Problem | None = None) -> Problem:
         if self.ensemble and NETWORK in values:
@@ -113,7 +110,7 @@ class Grid:
     def _platform_at(self, values: Mapping[str, Any]) -> Platform:
         names = {key: name for key, name in PLATFORM_KEYS.items() if key in values}
         changes = {name: _platform_value(name, values[key]) for key, name in names.items()}
-        return dataclasses.replace(self._problem.platform or Platform(), **changes)
+        return dataclasses.replace(self._problem.constraints, **changes)
 
     def _check_shapes(self, values: Mapping[str, Any]) -> None:
         excitation_of(self.problem_at(values), values.get(DISTURBANCE))

@@ -1,17 +1,20 @@
-"""One point of a sweep, as a function that can be traced: design afresh, simulate, reduce to numbers."""
+"""One point of a sweep: design afresh, simulate, and reduce to numbers. It can be traced unless it has a platform."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxrec import thresholds
 from jaxrec._snapshot import snapshot
+from jaxrec._tracing import with_fields, with_namespace
+from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.analysis.estimated_cost import PROBES, CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.errors import InputError
@@ -19,82 +22,143 @@ from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.network import Network
-from jaxrec.model.partition import Partition
+from jaxrec.model.own_dynamics import code_of, linearity
 from jaxrec.model.problem import Problem
-from jaxrec.simulation.measures import MEASURES, measures
-from jaxrec.simulation.propagator import exact_opinions, exact_totals
-from jaxrec.simulation.simulate import simulate
+from jaxrec.policies.checking import checked_policy
+from jaxrec.simulation.long_run import at_rest, long_run, tolerance_for
+from jaxrec.simulation.loop import close_loop
+from jaxrec.simulation.measures import measures
+from jaxrec.simulation.options import Settings
+from jaxrec.simulation.propagators import Request, propagate
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
+from jaxrec.studies.performance import at_best
 from jaxrec.studies.scenario import Scenario
-from jaxrec.studies.sweep_grid import DISTURBANCE, HORIZON, NETWORK, Grid
-from jaxrec.synthesis.design import Status
-from jaxrec.synthesis.methods.base import AbstractMethod, AbstractOwnMethod
+from jaxrec.studies.sweep_grid import DISTURBANCE, HORIZON, NETWORK, PLATFORM_KEYS, Grid
+from jaxrec.synthesis.design import Design, Status
+from jaxrec.synthesis.methods.base import AbstractMethod, Task
 from jaxrec.synthesis.methods.lmi import AbstractLmiMethod
-from jaxrec.synthesis.synthesize import synthesize
+from jaxrec.synthesis.methods.myopic import Myopic
+from jaxrec.synthesis.methods.registry import is_built_in
+from jaxrec.synthesis.solvers.native import NativeSolver
+from jaxrec.synthesis.synthesize import design_for
 
+_FINAL = ("polarization", "disagreement", "engagement")
+# Saved chunks hold them in this order, so a new one goes at the end.
 COLUMNS = (
     "exact_cost",
     "estimated_cost",
     "standard_error",
     "bound",
     *TERMS,
-    *(f"final_{name}" for name in MEASURES),
+    *(f"final_{name}" for name in _FINAL),
+    "long_run_cost",
+    "best_cost",
+    "total_cost",
+    "weight_change",
 )
+PLATFORM_COLUMNS = ("best_cost", "weight_change")
 
 
 class Setting(NamedTuple):
-    """All that a point takes from its graph. There is no structure if no method needs one."""
+    """All that a point takes from its graph, with what each method has prepared for it."""
 
     network: Network
-    groups: Partition
     structure: Structure | None
+    prepared: tuple
 
 
 @dataclass(frozen=True, eq=False)
 class PointProgram:
-    """Maps the values of the swept keys to a status and a row of `COLUMNS` for each method."""
+    """Maps the values of the swept keys to a status and a row of `columns` for each method."""
 
     scenario: Scenario
     grid: Grid
     methods: tuple[AbstractMethod, ...]
     trajectories: bool
-    columns: ClassVar[tuple[str, ...]] = COLUMNS
+    metrics: Mapping[str, Callable[[Array, Array], Any]] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(method.name for method in self.methods)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return *COLUMNS, *self.metrics
 
     @cached_property
     def identity(self) -> tuple:
         """All that the results depend on besides the values. A user's code is known by what it traces to."""
         scenario = self.scenario
         settings = scenario.horizon, scenario.samples, scenario.disturbance, self.names, self.trajectories
-        identity = scenario.problem, scenario.structure, scenario.weights, settings
+        identity: tuple = scenario.problem, scenario.structure, scenario.weights, settings
         if self.grid.ensemble:
             # Choices that give one graph the same structure may differ on the others.
-            identity = *identity, self._split, scenario.structure.choices_by_name  # type: ignore[assignment]
-        return identity if self.is_ours else (*identity, self._users_code())
+            identity = *identity, self._split, scenario.structure.choices_by_name
+        own = [self._code_of(method) for method in self.methods if not is_built_in(method)]
+        own += [] if type(scenario.problem.dynamics) is Dynamics else [code_of(scenario.problem.dynamics)]
+        return *identity, *own, *((name, self._code_of_metric(name)) for name in self.metrics)
 
-    def _users_code(self) -> Any:
-        example = {key: np.zeros_like(value) for key, value in self.grid.at(0).items() if key != NETWORK}
-        return snapshot(self, example, "code of your own in a sweep", "a problem")[0].program
+    def _code_of(self, method: AbstractMethod) -> Any:
+        def designed(values: Mapping[str, Array]) -> Any:
+            problem = self.grid.problem_at(values).ideal
+            proposal = method.propose(self._task(problem, self.scenario.structure, method, values))
+            policy = checked_policy(problem, proposal.policy)[0]
+            z, time = problem.initial, problem.initial.sum()
+            state = policy.start(z)
+            acts = policy.recommend(time, z, state), policy.rate(time, z, z, state)
+            return acts, jax.tree.leaves(eqx.filter(proposal, eqx.is_array))
 
-    @property
-    def is_ours(self) -> bool:
-        """Whether it runs no code of the user's."""
-        own = all(isinstance(method, AbstractOwnMethod) for method in self.methods)
-        return own and type(self.scenario.problem.dynamics) is Dynamics
+        keys = self.grid.axes.keys() - {NETWORK, *PLATFORM_KEYS}
+        example = {key: np.zeros_like(self.grid.axes[key][0]) for key in keys}
+        return snapshot(designed, example, "code of your own in a sweep", "a problem")[0].program
+
+    def _code_of_metric(self, name: str) -> Any:
+        z, metric = self.scenario.problem.initial, self.metrics[name]
+        found, result = snapshot(
+            lambda pair: jnp.asarray(metric(*pair)), (z, z), f"metric {name!r}", "the pair z, w"
+        )
+        if result.shape != ():
+            raise InputError(
+                f"The metric {name!r} must return one number, not an array of shape {result.shape}."
+            )
+        return found.program
 
     @property
     def is_small(self) -> bool:
         return self.scenario.problem.states <= thresholds.DENSE_STATES
 
+    @cached_property
+    def _linear(self) -> bool:
+        return linearity(self.scenario.problem.dynamics) is True
+
     def setting_of(self, network: Network) -> Setting:
-        scenario = self.scenario
-        needed = any(method.local or not isinstance(method, AbstractOwnMethod) for method in self.methods)
-        structure = scenario.structure.for_other_edges(self.grid.problem_on(network)) if needed else None
-        return Setting(network, scenario.problem.groups, structure)
+        problem = self.grid.problem_on(network)
+        needed = any(method.local or not is_built_in(method) for method in self.methods)
+        structure = self.scenario.structure.for_other_edges(problem) if needed else None
+        prepared = (self._task(problem, structure, method, {}).prepared for method in self.methods)
+        return Setting(network, structure, tuple(prepared))
+
+    def _task(
+        self,
+        problem: Problem,
+        structure: Any,
+        method: AbstractMethod,
+        values: Mapping[str, Any],
+        prepared: Any = ...,
+    ) -> Task:
+        disturbance = values.get(DISTURBANCE, self.scenario.disturbance) if method.takes_disturbance else None
+        weights = self._split if self.grid.ensemble else self.scenario.weights
+        task = Task(
+            problem,
+            structure,
+            weights,
+            NativeSolver(),
+            disturbance,
+            may_split=self.modal or not self.grid.ensemble,
+        )
+        task.prepared = method.prepare(task) if prepared is ... else prepared
+        return task
 
     @cached_property
     def _split(self) -> Any:
@@ -116,9 +180,9 @@ class PointProgram:
             "name: free, neutral or strength."
         )
 
-    @property
+    @cached_property
     def modal(self) -> bool:
-        """Whether every point splits into topic modes. Each column is then a sum over the modes."""
+        """Whether every point splits into topic modes."""
         axes, topics = self.grid.axes, self.scenario.problem.topics
         by_topic = any(
             axes.get(f"cost.{term}", np.zeros(1)).shape[1:][-1:] == (topics,) for term in ENTRYWISE_TERMS
@@ -126,7 +190,7 @@ class PointProgram:
         disturbed = self.scenario.disturbance is not None or DISTURBANCE in axes
         mixed = by_topic or disturbed or "model.coupling" in axes
         splits = all(method.splits_into_modes for method in self.methods)
-        return splits and is_separable(self.scenario.problem) and not mixed
+        return splits and not self.grid.on_platform and is_separable(self.scenario.problem) and not mixed
 
     @property
     def working_bytes(self) -> int:
@@ -147,71 +211,111 @@ class PointProgram:
         return 8 * len(self.methods) * (1 + len(self.columns) + kept)
 
     def __call__(self, values: Mapping[str, Array], setting: Setting | None = None) -> dict[str, Array]:
-        if setting is None:
-            problem, split = self.grid.problem_at(values), (self.scenario.structure, self.scenario.weights)
-        else:
-            problem = self.grid.problem_at(values, self.grid.problem_on(setting.network, setting.groups))
-            split = setting.structure, self._split  # type: ignore[assignment]
+        """`setting` is that of one of the swept graphs."""
+        problem = self.grid.problem_at(values, setting and self.grid.problem_on(setting.network))
+        problem = with_agents_chosen(problem)
         if not self.modal:
-            return _with_estimates(self._all_methods(problem, split, values))
-        modes = map_modes(lambda mode: self._all_methods(mode, split, values), problem)
-        result = {"status": modes["status"].max(0)} | {name: modes[name].sum(0) for name in ("row", "probes")}
-        if self.trajectories:
-            result["opinions"] = jnp.tensordot(modes["opinions"][..., 0], mode_basis(problem)[1], axes=(0, 1))
-        return _with_estimates(result)
+            return self._rows(problem, self._all_methods(problem, setting, values))
+        # Costs add up over the modes, and opinions are turned back to topics.
+        modes, basis = (
+            map_modes(lambda mode: self._all_methods(mode, setting, values), problem),
+            mode_basis(problem)[1],
+        )
+        found = {name: parts.sum(0) for name, parts in modes.items()} | {"status": modes["status"].max(0)}
+        found |= {
+            name: jnp.tensordot(modes[name][..., 0], basis, axes=(0, 1)) for name in ("opinions", "shown")
+        }
+        return self._rows(problem, found)
 
-    def _all_methods(self, problem: Problem, split: tuple, values: Mapping[str, Array]) -> dict[str, Array]:
-        results = [self._one_method(problem, split, values, method) for method in self.methods]
-        return {name: jnp.stack([result[name] for result in results]) for name in results[0]}
+    def _all_methods(
+        self, problem: Problem, setting: Setting | None, values: Mapping[str, Any]
+    ) -> dict[str, Array]:
+        structure, prepared = (
+            (self.scenario.structure, [...] * len(self.methods)) if setting is None else setting[1:]
+        )
+        horizon = values.get(HORIZON, self.scenario.horizon)
+        xp, horizon = with_namespace(horizon)
+        times = xp.asarray(
+            horizon * np.linspace(0, 1, self.scenario.samples if self.trajectories else 2),
+            problem.initial.dtype,
+        )
+        xp, results = with_namespace(
+            [
+                self._one_method(self._task(problem, structure, method, values, own), method, times)
+                for method, own in zip(self.methods, prepared, strict=True)
+            ]
+        )
+        return {name: xp.stack([result[name] for result in results]) for name in results[0]}
 
-    def _one_method(
-        self, problem: Problem, split: tuple, values: Mapping[str, Array], method: AbstractMethod
-    ) -> dict[str, Any]:
-        scenario = self.scenario
-        horizon = jnp.asarray(values.get(HORIZON, scenario.horizon))
-        disturbance = values.get(DISTURBANCE, scenario.disturbance) if method.takes_disturbance else None
-        design = synthesize(problem, *split, method=method, disturbance=disturbance)
-        controller, status, opinions = design.controller, design.status, None
-        if problem.states <= thresholds.DENSE_STATES and not problem.dynamics.overrides("__call__"):
-            final, totals = exact_totals(problem, controller, horizon)
-            if self.trajectories:
-                opinions = exact_opinions(problem, controller, horizon, scenario.samples)
+    def _one_method(self, task: Task, method: AbstractMethod, times: Array) -> dict[str, Any]:
+        problem, design = task.problem, design_for(task, method)
+        loop = with_fields(close_loop(problem, design.controller), linear=self._linear)
+        if loop.is_affine and design.aims_at_optimum:
+            end = at_rest(problem, design.steady_state, design.controller(design.steady_state))
         else:
-            run = simulate(
-                problem, controller, horizon=horizon, samples=scenario.samples if self.trajectories else 2
-            )
-            final, totals, opinions = (
-                run.opinions[-1],
-                {term: run.costs[term][-1] for term in TERMS},
-                run.opinions,
-            )
-            status = jnp.maximum(status, run.status)
-        at_end = measures(problem.network, final, controller(final))
-        simulated = jnp.array([*(totals[term] for term in TERMS), *(at_end[name] for name in MEASURES)])
-        failed = (status == Status.SUCCESS.value) & ~jnp.isfinite(simulated).all()
-        cost, probes = jnp.array(jnp.nan), jnp.full(PROBES, jnp.nan)
-        if (
-            isinstance(method, AbstractOwnMethod)
-            and (known := method.known_cost(problem, controller.feedback)) is not None
-        ):
-            cost = known
-        elif method.myopic:
-            pass  # it settles elsewhere, so the cost of getting there compares with nothing
-        elif problem.states <= thresholds.EXACT_STATES:
-            cost = exact_cost(problem, controller, disturbance)
+            end = long_run(problem, loop, times if loop.has_events else None)
+        settings = Settings(tolerance=tolerance_for(loop))
+        run = end.trajectory or propagate(
+            Request(problem, loop, problem.initial, times, settings, totals_only=True)
+        )
+        found: dict[str, Any] = dict.fromkeys(("exact_cost", "bound", "best_cost", "weight_change"), np.nan)
+        found |= {"probes": np.full(PROBES, np.nan), "status": design.status}
+        if loop.is_affine:
+            found |= _transient(task, method, design)
+        elif problem.platform is not None and loop.linear:
+            found["best_cost"] = at_best(problem).cost
+        if (proof := design.stability) is not None and proof.stable:
+            found["weight_change"] = np.inf if proof.any_network else proof.weight_change
+        xp, (status, cost, steady, run) = with_namespace((found["status"], end.cost, end.steady, run))
+        totals = {term: run.costs[term][-1] for term in TERMS}
+        failed = (run.status == Status.UNCONVERGED.value) | ~xp.isfinite(xp.array([*totals.values()])).all()
+        if loop.is_affine or (proof is not None and proof.stable):
+            status = xp.where(failed & (status == Status.SUCCESS.value), Status.UNSOLVED.value, status)
         else:
-            estimate = estimate_cost(problem, controller, disturbance)
-            probes = jnp.where(estimate.converged | jnp.isinf(estimate.value), estimate.samples, jnp.nan)
-            verdict = jnp.where(jnp.isinf(estimate.value), Status.UNSTABLE.value, Status.UNCONVERGED.value)
-            status = jnp.where(estimate.converged, status, jnp.maximum(status, verdict))
-        row = jnp.append(jnp.array([cost, jnp.nan if design.bound is None else design.bound]), simulated)
-        result = {"status": jnp.where(failed, Status.UNSOLVED.value, status), "row": row, "probes": probes}
-        return result | ({"opinions": opinions} if self.trajectories else {})
+            # Nothing is proved of this loop, so its own simulation decides.
+            status = xp.maximum(
+                status, xp.where(failed | ~steady, Status.UNSTABLE.value, Status.SUCCESS.value)
+            )
+        known = steady & (status != Status.UNSTABLE.value) if loop.is_affine else steady
+        found |= {"status": status, "long_run_cost": xp.where(known, cost, xp.nan), **totals}
+        return found | {"opinions": run.opinions, "shown": run.recommendations[-1]}
+
+    def _rows(self, problem: Problem, found: dict[str, Any]) -> dict[str, Array]:
+        """From the figures of all methods. Standard errors and measures, unlike costs, do not add over modes."""
+        xp, found = with_namespace(found)
+        estimate, rows = CostEstimate(found["probes"], xp.array(True)), []
+        found |= {"estimated_cost": estimate.value, "standard_error": estimate.standard_error}
+        found["total_cost"] = sum(found[term] for term in TERMS) - 2 * found["engagement"]
+        for place in range(len(self.methods)):
+            z, w = found["opinions"][place, -1], found["shown"][place]
+            own = {f"final_{name}": value for name, value in measures(problem.network, z, w).items()}
+            own |= {name: metric(jnp.asarray(z), jnp.asarray(w)) for name, metric in self.metrics.items()}
+            rows.append([own[name] if name in own else found[name][place] for name in self.columns])
+        result = {"status": found["status"], "row": xp.array(rows, float)}
+        return result | ({"opinions": found["opinions"]} if self.trajectories else {})
+
+    def blank(self, status: Status = Status.UNSOLVED) -> dict[str, np.ndarray]:
+        """The result of a point that has none."""
+        count, problem = len(self.methods), self.scenario.problem
+        shapes = {"row": (len(self.columns),), "opinions": (self.scenario.samples, *problem.initial.shape)}
+        names = ("row", "opinions") if self.trajectories else ("row",)
+        arrays = {name: np.full((count, *shapes[name]), np.nan, problem.initial.dtype) for name in names}
+        return arrays | {"status": np.full(count, status.value, jax.dtypes.canonicalize_dtype(int))}
 
 
-def _with_estimates(result: dict[str, Array]) -> dict[str, Array]:
-    """Turns the probes' costs into columns. Standard errors, unlike those costs, do not add over modes."""
-    estimate, row = CostEstimate(result.pop("probes"), jnp.array(True)), result["row"]
-    return result | {
-        "row": jnp.column_stack([row[:, 0], estimate.value, estimate.standard_error, row[:, 1:]])
+def _transient(task: Task, method: AbstractMethod, design: Design) -> dict[str, Any]:
+    """tr S or its probes, and any bound, for an affine design in the ideal, linear loop."""
+    problem, controller = task.problem, design.controller
+    found: dict[str, Any] = {} if design.bound is None else {"bound": design.bound}
+    if (known := method.known_cost(problem, controller.feedback)) is not None:
+        return found | {"exact_cost": known}
+    if isinstance(method, Myopic):
+        return found
+    if problem.states <= thresholds.EXACT_STATES:
+        return found | {"exact_cost": exact_cost(problem, controller, task.disturbance)}
+    estimate = estimate_cost(problem, controller, task.disturbance)
+    verdict = jnp.where(jnp.isinf(estimate.value), Status.UNSTABLE.value, Status.UNCONVERGED.value)
+    return found | {
+        "probes": jnp.where(estimate.converged | jnp.isinf(estimate.value), estimate.samples, jnp.nan),
+        "status": jnp.where(estimate.converged, design.status, jnp.maximum(design.status, verdict)),
     }

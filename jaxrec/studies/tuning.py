@@ -1,7 +1,6 @@
 """Tuning β and θ by gradient descent through the synthesis."""
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,8 +17,9 @@ from jaxtyping import ArrayLike
 
 from jaxrec._progress import progress_bar
 from jaxrec._tracing import is_concrete
+from jaxrec._warnings import collected, warn
 from jaxrec.analysis.disturbance import excitation_of
-from jaxrec.errors import InputError, JaxrecError, JaxrecWarning
+from jaxrec.errors import InputError, JaxrecError
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
@@ -145,7 +145,7 @@ def tune(
         """A free split has the least bound of all weights, so those like it are seldom far from the best."""
         if not ours or not isinstance(weights, Weights):
             return search
-        with suppress(JaxrecError), warnings.catch_warnings(action="ignore", category=JaxrecWarning):
+        with suppress(JaxrecError), collected():
             like = weights_like(problem, structure, inequality, design_for("free"))
             if (found := goal.of_design(problem, design_for(like), disturbance)) < search.best_value:
                 return descent.cautious_start(like, found)
@@ -164,7 +164,7 @@ def tune(
     converged = bool(search.finished) and math.isfinite(search.best_value)
     if not converged:
         cause = "Allow more steps." if math.isfinite(search.best_value) else "The objective was never finite."
-        warnings.warn(f"Tuning stopped after {len(rows)} steps without converging. {cause}", JaxrecWarning, 2)
+        warn(f"Tuning stopped after {len(rows)} steps without converging. {cause}")
     history = pd.DataFrame(rows, columns=HISTORY_COLUMNS).astype({"solver_steps": int}).rename_axis("step")
     return Tuning(design, best, value, start, start_value, history, converged)
 

@@ -22,6 +22,7 @@ from jaxrec.model.problem import Problem
 from jaxrec.structure.weights import Weights
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.inequalities.lmi import LMI, Candidate, lift_candidate
+from jaxrec.synthesis.methods.base import Task
 from jaxrec.synthesis.methods.lmi import proposal_of
 from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import checked_design
@@ -143,8 +144,9 @@ class Descent(eqx.Module):
         weights, lmi, problem = self.weights_at(position), self.lmi, self.problem
         candidate = self._solve(weights, warm)
         if self.objective.function is not None:
-            whole = lift_candidate(problem, candidate) if self.modal else candidate
-            proposal = proposal_of(problem, lmi.for_topics(problem.topics), weights, whole)
+            whole = lift_candidate(problem, lmi, candidate) if self.modal else candidate
+            task = Task(problem, lmi.layout.structure, weights, lmi.solver, None)
+            proposal = proposal_of(task, lmi.for_topics(problem.topics), weights, whole)
             design = checked_design(problem, lmi.inequality.certificate.kind, proposal)
             return self.objective.function(design), candidate
         if self.objective.name == "bound":

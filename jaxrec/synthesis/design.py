@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Hashable
+from typing import Any
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
@@ -45,9 +46,10 @@ class Design(eqx.Module):
     Attributes:
         method: its name.
         solver: the solver that was really used, or None where the method needs none.
-        controller: the policy; with a platform, a `PlatformPolicy`.
+        controller: the policy. That of our methods is a `Controller`, and with a platform a `PlatformPolicy`.
         steady_state: z*, where the policy takes opinions. With a platform it is the best that this allows,
-            which noise, unseen agents or `myopic` keep the policy from reaching.
+            which noise, unseen agents or `myopic` keep the policy from reaching. It is NaN for a policy of your own.
+        aims_at_optimum: whether the policy was made to lead to the best steady state.
         status: a `Status`.
         bound: the checked upper bound on `exact_cost`, with the design's disturbance if it had one.
             None for methods with no certificate; NaN, under `jit` or `vmap`, if the check failed.
@@ -55,26 +57,30 @@ class Design(eqx.Module):
         steps: the solver's iterations.
         history: for ADMM, the `primal_residual`, `dual_residual`, `penalty` and unchecked `bound` at
             each step, then NaN. Of several topic modes, the largest, and the sum of their bounds.
-        stability: with a platform, the `Stability` of the real loop. Under `jit` or `vmap` it is None, and
-            the status then speaks only of the loop without clipping or holding.
+        stability: the `Stability` of the real loop, with a platform, with dynamics that are not linear, or for a
+            policy that is not affine. With a platform under `jit` or `vmap` it is None, and the status then
+            speaks only of the loop without clipping or holding.
     """
 
     method: str = eqx.field(static=True)
     solver: str | None = eqx.field(static=True)
-    controller: Controller
+    controller: Any
     steady_state: Float[Array, "n m"]
     status: Int[Array, ""]
     bound: Float[Array, ""] | None = None
     certificate: AbstractCertificate | None = None
     steps: Int[Array, ""] | None = None
     history: dict[str, Float[Array, " max_steps"]] | None = None
-    roster: Roster = eqx.field(static=True, kw_only=True)
+    roster: Roster = eqx.field(kw_only=True)
     stability: Stability | None = eqx.field(static=True, kw_only=True, default=None)
+    aims_at_optimum: bool = eqx.field(static=True, kw_only=True, default=True)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.status.ndim:
             return eqx.tree_pformat(self)
         solver = "" if self.solver is None else f" by the {self.solver} solver in {self.steps} steps"
+        if not isinstance(self.controller, Controller):
+            return f"Design({self.method}: a policy of your own, of which nothing is proved)"
         reads = self.controller.agents_read()
         return (
             f"Design({self.method}{solver}: {Status(int(self.status)).reason},\n"

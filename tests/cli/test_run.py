@@ -11,7 +11,6 @@ import scipy.sparse
 
 import jaxrec
 from jaxrec.cli.main import main
-from jaxrec.studies import comparison
 
 
 @pytest.fixture
@@ -65,9 +64,7 @@ def test_saved_designs_check_out_with_scipy(run, tmp_path, capsys):
 
 
 def test_a_failed_design_loses_no_other(run, tmp_path, monkeypatch):
-    # Simulations and references are slow to compile, and have a slow test.
-    monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
-    monkeypatch.setattr(comparison, "REFERENCES", ())
+    monkeypatch.setattr("jaxrec.studies.transient.REFERENCES", ())
     monkeypatch.setattr("jaxrec.studies.steps.synthesize", failing("h2", RuntimeError("out of memory")))
     assert run("--methods", "h2", "dissipativity", "--weights", "neutral") == 1
     designs = summary_in(tmp_path)["designs"]
@@ -87,7 +84,6 @@ def test_nothing_is_saved_without_a_design(run, tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_large_problems_get_an_estimate(run, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("jaxrec.thresholds.EXACT_STATES", 2)
-    monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
     assert run("--methods", "truncated") == 0
     summary, results = summary_in(tmp_path), jaxrec.load_results(tmp_path / "out")
     entry, idle = summary["designs"]["truncated"], summary["references"].pop("feedforward")
@@ -101,8 +97,7 @@ def test_large_problems_get_an_estimate(run, tmp_path, monkeypatch, capsys):
 def test_only_the_first_process_saves(run, tmp_path, monkeypatch, capsys):
     joined = []
     monkeypatch.setattr("jax.distributed.initialize", lambda *given, **options: joined.append(given))
-    monkeypatch.setattr(comparison, "simulate", lambda *arguments, **options: None)
-    monkeypatch.setattr(comparison, "REFERENCES", ())
+    monkeypatch.setattr("jaxrec.studies.transient.REFERENCES", ())
     job = "--coordinator", "localhost:1", "--processes", "2", "--process", "1"
     assert run("--methods", "dissipativity", "--weights", "neutral", *job) == 0
     assert joined == [("localhost:1", 2, 1)] and not (tmp_path / "out").exists()

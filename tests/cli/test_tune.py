@@ -12,7 +12,6 @@ import scipy.sparse
 import jaxrec
 from jaxrec.cli.main import main
 from jaxrec.cli.progress import Reporter
-from jaxrec.studies import comparison
 
 
 def command(home, name, out, *options):
@@ -28,9 +27,7 @@ def command(home, name, out, *options):
     ):
         patch.setenv("JAX_COMPILATION_CACHE_DIR", "")
         patch.chdir(home)
-        # Simulations and references are slow to compile, and have a slow test.
-        patch.setattr(comparison, "simulate", lambda *arguments, **options: None)
-        patch.setattr(comparison, "REFERENCES", ())
+        patch.setattr("jaxrec.studies.transient.REFERENCES", ())
         status = main([name, "s.toml", "--out", out, *options])
     summary = json.loads((home / out / "summary.json").read_text()) if status == 0 else None
     return SimpleNamespace(

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import DenseMatrix, TiledMatrix
 from jaxrec.linalg.subsets import Subsets
+from jaxrec.programs.pattern import Pattern
 from tests.support import assert_close, random_graph
 
 RNG = np.random.default_rng(0)

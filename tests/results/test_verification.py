@@ -14,6 +14,7 @@ from jaxrec.cli.main import main
 from jaxrec.results.saving import write_results
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
+from jaxrec.studies.performance import Performance
 from tests.support import cost_matrix, printed
 
 
@@ -111,7 +112,7 @@ def test_a_large_network_is_checked_by_clusters(tmp_path, monkeypatch):
     structure = jaxrec.Structure(problem, clusters="neighborhoods")
     outcomes = {"dissipativity": Outcome(jaxrec.synthesize(problem, structure), 0.0)}
     scenario = jaxrec.Scenario(problem, structure, jaxrec.Weights.neutral(structure), tuple(outcomes))
-    write_results(Comparison(scenario, outcomes, {}, None, ()), tmp_path / "out")
+    write_results(Comparison(scenario, outcomes, {}, Performance(), ()), tmp_path / "out")
     monkeypatch.delattr("jaxrec.linalg.sparse.TiledMatrix.dense")
     assert jaxrec.verify(tmp_path / "out")
     edit_sparse(tmp_path / "out/dissipativity/certificate.npz", lambda X: 1.01 * X)

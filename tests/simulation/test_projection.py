@@ -5,7 +5,9 @@ import scipy.linalg
 import scipy.sparse
 
 import jaxrec
-from jaxrec.simulation.propagator import exact_totals
+from jaxrec.model.cost import TERMS
+from jaxrec.simulation.loop import close_loop
+from jaxrec.simulation.squaring import by_squaring
 from tests.support import GENERAL_COUPLING, assert_close, cost_matrix, printed
 
 
@@ -21,10 +23,11 @@ def test_a_stiff_directed_network_with_hubs_needs_no_steps(monkeypatch):
     run = jaxrec.simulate(problem, controller, horizon=30.0, samples=31)
     away = np.ravel(problem.initial - run.equilibrium)
     expected = np.ravel(run.equilibrium) + scipy.linalg.expm(printed(problem).A - K.toarray()) @ away
-    assert run.converged and run.linear and run.steps < 120
+    assert run.converged and run.linear and run.steps < 120 and run.propagator == "rational Krylov"
     assert_close(np.ravel(run.opinions[1]), expected, 1e-7)
     assert_close(run.energy[-1], away @ cost_matrix(printed(problem), K.toarray()) @ away, 1e-7)
-    for term, total in exact_totals(problem, controller, 30.0)[1].items():
+    exact = by_squaring(close_loop(problem, controller), problem.initial, np.array([0, 30.0]))
+    for term, total in zip(TERMS, exact.samples.integrals[-1, 1:], strict=True):
         assert_close(run.costs[term][-1], total, 1e-7)
 
 

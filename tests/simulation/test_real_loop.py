@@ -156,7 +156,6 @@ def test_a_policy_of_the_wrong_shape_or_an_option_that_cannot_be_honoured_is_ref
     for controller, options, message in (
         (Forgetful(1.0), {}, "shape of the state"),
         (jnp.tanh, {"saturation": (0, 1)}, "belongs there"),
-        (jnp.tanh, {"noise": 0.1, "seed": 0}, "noise in the opinions"),
         (jnp.tanh, {"changes": {-1: problem.network}}, "from 0 on"),
     ):
         with pytest.raises(jaxrec.InputError, match=message):

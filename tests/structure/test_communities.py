@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxrec
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.model.partition import Partition
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.communities import communities
 from jaxrec.structure.cover import Cover
 from jaxrec.structure.cover import capped_neighborhoods as capped

@@ -21,10 +21,10 @@ def scenario():
 
 def test_long_trajectories_are_thinned(scenario, monkeypatch):
     monkeypatch.setattr("jaxrec.studies.steps._TRAJECTORY_BYTES", 2 * 2 * 18 * 8 * 10)
-    monkeypatch.setattr(comparison, "simulate", lambda *arguments, times: len(times))
-    monkeypatch.setattr(comparison, "REFERENCES", ())
+    monkeypatch.setattr("jaxrec.studies.transient.REFERENCES", ())
     result = comparison.run_comparison(scenario)
-    assert result.uncontrolled == result.outcomes["feedforward"].trajectory == result.scenario.samples == 10
+    runs = result.uncontrolled, result.outcomes["feedforward"].trajectory
+    assert [len(run.times) for run in runs] == [result.scenario.samples] * 2 == [10, 10]
     assert "keep 10 samples, not 201" in result.warnings[0]
 
 

@@ -7,6 +7,7 @@ import jaxrec
 from jaxrec.errors import TooLargeError
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.synthesis.methods import polished
+from jaxrec.synthesis.methods.sparse_riccati import projection_on
 from tests.support import SYMMETRIC_COUPLING, assert_close, cost_matrix, printed, random_graph, random_problem
 
 SEPARABLE = jaxrec.Problem(random_graph(6, followed=2), coupling=SYMMETRIC_COUPLING)
@@ -42,7 +43,7 @@ def test_the_gain_is_stationary_on_the_mask_and_beats_truncation(problem, distur
 
 
 def test_a_poor_result_asks_for_another_start(monkeypatch):
-    mask, asked = jaxrec.Structure(SEPARABLE, mask="own").agent_mask, []
+    mask, asked = projection_on(SEPARABLE, jaxrec.Structure(SEPARABLE, mask="own").agent_mask), []
     excitation = TiledMatrix.from_diagonal(jax.numpy.ones((6, 3)))
 
     def another_start():

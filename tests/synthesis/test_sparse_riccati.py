@@ -9,8 +9,8 @@ import scipy.sparse
 
 import jaxrec
 from jaxrec.linalg import masked, projected_riccati
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.programs.padding import resized
+from jaxrec.programs.pattern import Pattern
 from jaxrec.synthesis.methods import sparse_riccati
 from tests.lowering import assert_lowers_for_cuda
 from tests.support import (

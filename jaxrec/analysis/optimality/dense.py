@@ -4,7 +4,6 @@ If S ≻ 0 and Fᵀ S + S F + M ⪯ ε M, the loop is stable and its cost matrix
 Aᵀ P + P A − P R⁻¹ P + Q ⪰ −ε Q, no policy costs less than zᵀ P z / (1 + ε). S and P are only guesses.
 """
 
-import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from jaxrec import thresholds
+from jaxrec._warnings import filtered
 from jaxrec.analysis.optimality.loops import ROUNDING, Loop, OpenLoop
 from jaxrec.errors import JaxrecError
 from jaxrec.linalg.lyapunov import lyapunov
@@ -34,7 +34,7 @@ class Bound(NamedTuple):
 def cost_ceiling(loop: Loop) -> Bound | None:
     """None if the loop is unstable, or too ill-conditioned to tell."""
     plant, F, K = loop.plant, loop.F.toarray(), loop.K.toarray()
-    with suppress(*_NO_SOLUTION), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with suppress(*_NO_SOLUTION), np.errstate(all="ignore"), filtered():
         M = plant.Q.toarray() + K.T @ (plant.R @ K)
         small = plant.size <= thresholds.UNCOMPILED_STATES
         S = _symmetric(scipy.linalg.solve_continuous_lyapunov(F.T, -M) if small else lyapunov(F, M))
@@ -56,7 +56,7 @@ def cost_floor(source: OpenLoop | Loop) -> Bound:
     """From a plant; or from a loop that is believed to be optimal, which saves solving for it."""
     plant, best = (source.plant, source) if isinstance(source, Loop) else (source, None)
     A, Q, identity = plant.A.toarray(), plant.Q.toarray(), np.eye(plant.size)
-    with suppress(*_NO_SOLUTION), np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    with suppress(*_NO_SOLUTION), np.errstate(all="ignore"), filtered():
         solve = scipy.linalg.solve_continuous_are if plant.size <= thresholds.UNCOMPILED_STATES else riccati
         P = _symmetric(
             solve(A, identity, Q, plant.R.toarray()) if best is None else plant.R @ best.K.toarray()

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from jaxrec.linalg.pattern import Pattern
 from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.modes import is_separable
 from jaxrec.model.problem import Problem
+from jaxrec.programs.pattern import Pattern
 
 # Every entry of a matrix may be off by this share of its terms' size, from being formed or rotated.
 ROUNDING = 64 * float(np.finfo(float).eps)

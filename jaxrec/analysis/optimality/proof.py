@@ -1,7 +1,6 @@
 """How far from the best of all policies a controller can be."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +10,7 @@ import numpy as np
 
 from jaxrec import thresholds
 from jaxrec._tracing import is_concrete
+from jaxrec._warnings import warn
 from jaxrec.analysis.estimated_cost import PROBES
 from jaxrec.analysis.optimality import dense
 from jaxrec.analysis.optimality.dominance import dominance_ceiling
@@ -19,9 +19,10 @@ from jaxrec.analysis.optimality.loops import Loop, OpenLoop, Parts
 from jaxrec.analysis.optimality.paths import Passes
 from jaxrec.analysis.optimality.probes import FAILURE_PROBABILITY, probe, trace_limit
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import InputError
 from jaxrec.model.arguments import check_whole
 from jaxrec.model.controller import Controller, check_controller
+from jaxrec.model.own_dynamics import linearity
 from jaxrec.model.problem import Problem, check_problem
 
 # The share by which a cost or the optimum may be left open, and that of a probe's path that may be wrong.
@@ -70,7 +71,8 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
 
     The best may read everyone, and need not be linear. The cost is that of the transient, so it judges the
     gain and not the offset. For tr S the proof is deterministic where costs are exact, and beyond that uses
-    random probes. From one start it is deterministic, and within about 0.2% of the true ratio.
+    random probes. From one start it is deterministic, and within about 0.2% of the true ratio. On
+    dynamics of your own that are not linear it proves nothing, and warns.
 
     Args:
         problem: the network, its dynamics and the cost.
@@ -83,7 +85,7 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
         proof = jaxrec.optimality(problem, design.controller)
         print(proof.stable, "and at most", proof.ratio, "times the optimum")
     """
-    check_problem(problem)
+    check_problem(problem, linear=False)
     check_controller(problem, controller)
     check_whole(seed, "seed", 0)
     if initial is not None:
@@ -95,6 +97,11 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
         )
     if controller.offset.ndim > 1:
         raise InputError("This is a batch of controllers. Call optimality for each of them.")
+    if not linearity(problem.dynamics):
+        warn(
+            f"{type(problem.dynamics).__name__} is not linear, so nothing is proved. Use jaxrec.long_run_cost."
+        )
+        return UNPROVED
     if initial is None:
         proof = Prover(problem, seed=int(seed)).prove(controller).trace
     else:
@@ -103,7 +110,7 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
         start = initial - closed_loop_equilibrium(problem, controller)
         proof = Prover(problem, start).prove(controller, trace=False).from_start
     if not proof.converged:
-        warnings.warn("The proved ratio holds, but could not be refined until it is tight.", JaxrecWarning, 2)
+        warn("The proved ratio holds, but could not be refined until it is tight.")
     return proof
 
 

@@ -3,11 +3,11 @@
 import ast
 import dataclasses
 import re
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrec._warnings import filtered
 from jaxrec.parsing.formats.edge_data import listed, relation_rows
 from jaxrec.parsing.formats.headers import is_commented_header, named_ends
 from jaxrec.parsing.formats.records import columns_of, named_weights
@@ -107,7 +107,7 @@ def _dictionary(rows: Rows, row: int) -> dict[str, str]:
     if simple := _ONLY_WEIGHT.fullmatch(text):
         return {"weight": simple[1]}
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with filtered():
             values = ast.literal_eval(_NUMPY_SCALAR.sub("", text[:_LONGEST_DICTIONARY]))
         return {str(name): str(value) for name, value in values.items()}
     except (ValueError, TypeError, SyntaxError, AttributeError, OverflowError, RecursionError, MemoryError):

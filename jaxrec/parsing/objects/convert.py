@@ -1,6 +1,5 @@
 """Choosing the conversion, and that of a matrix."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,7 +7,8 @@ import networkx as nx
 import numpy as np
 import scipy.sparse
 
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec._warnings import warn
+from jaxrec.errors import InputError
 from jaxrec.parsing.objects.graphs import from_igraph, from_networkx
 from jaxrec.parsing.objects.record import Converted, Options
 from jaxrec.parsing.objects.tables import frame_of_pairs, from_table, pairs_in
@@ -47,7 +47,7 @@ def converted(graph: Any, agents: Sequence[Hashable] | None, options: Options) -
         if options.directed is False:
             found = found._replace(matrix=_undirected(found.matrix, options.repeats))
     if notes:
-        warnings.warn("\n".join(notes), JaxrecWarning, stacklevel=5)
+        warn("\n".join(notes), 5)
     return found
 
 

@@ -1,11 +1,11 @@
 """A sheet of an xlsx workbook, as rows of text. Formulas give their saved values, and are never run."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Collection
 from typing import Any
 
+from jaxrec._warnings import filtered
 from jaxrec.parsing.limits import check_archive, check_cells, check_memory, check_spread
 from jaxrec.parsing.source import Source
 from jaxrec.parsing.tables.cells import cell_text, plain_name
@@ -28,7 +28,7 @@ def sheet_records(
     """
     import openpyxl
 
-    with source.parsed_by_library("xlsx workbook"), warnings.catch_warnings(action="ignore"):
+    with source.parsed_by_library("xlsx workbook"), filtered():
         check_archive(archive := zipfile.ZipFile(io.BytesIO(source.data)), source.path)
         check_memory(15 * sum(member.file_size for member in archive.infolist()), source.path)
         book = openpyxl.load_workbook(

@@ -3,7 +3,6 @@
 import os
 import re
 import tomllib
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrec._warnings import filtered
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError
 from jaxrec.model import arguments
@@ -59,8 +59,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
     path, settings, notes = read_settings(source, overrides)
     reading = read_files(settings.network, path)
     notes += reading.notes + ([BUILT_IN[path.parent.name]] if path.parent.parent == _BUILT_IN_FOLDER else [])
-    with _blaming(source), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ALIKE_LABELS)  # the notes say so already
+    with _blaming(source), filtered(ALIKE_LABELS):  # the notes say so already
         problem = _problem(reading.network(), settings, reading.opinions)
         problem = _on_platform(problem, settings, path, notes)
         disturbance = _disturbance(problem, settings.design.disturbance)

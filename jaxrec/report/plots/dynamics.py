@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxrec._warnings import warn
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
 from jaxrec.model.problem import Problem
@@ -23,6 +24,8 @@ from jaxrec.report.plots.style import (
 from jaxrec.simulation.trajectory import Trajectory
 
 _DRAWN_AGENTS = 150
+# Equilibria that differ by less than this share of the opinions are one.
+_SAME_EQUILIBRIUM = 1e-4
 TERM_TITLES = dict(zip(TERMS, TERMS, strict=True)) | {"engagement": "engagement (a reward)"}
 
 
@@ -113,8 +116,9 @@ def energy(
 ) -> Axes:
     """The transient's cumulative energy, divided by that of the reference if it is among the runs.
 
-    The reference is best only over all time, so a ratio may dip below 1 on the way. The run called
-    `no intervention` is left out, since it settles elsewhere.
+    The reference is best only over all time, so a ratio may dip below 1 on the way. Energies compare only if
+    they are measured about the same equilibrium: that of the reference, or else that of most runs. Any other run is
+    left out with a warning, and so, in silence, is the one called `no intervention`.
 
     Args:
         runs: trajectories by name. Call the uncontrolled one `no intervention`.
@@ -124,7 +128,8 @@ def energy(
     Example:
         jaxrec.plot.energy({"dissipativity": run})
     """
-    base = _checked(runs).get(reference or "")
+    names, runs = list(_checked(runs)), _about_one_equilibrium(runs, reference)
+    base = runs.get(reference or "")
     base = base if base is not None and np.asarray(base.energy)[-1] > 0 else None
     ax = prepared(ax, "time", "cumulative energy" + ("" if base is None else f" ÷ {plain(reference)}'s"))
     for name, run in runs.items():
@@ -133,10 +138,33 @@ def energy(
             scale = np.interp(times, base.times, base.energy)
             values = values / np.where(scale > 0, scale, np.nan)
         if name != UNCONTROLLED:
-            ax.plot(times, values, **line_style(name, list(runs)))
+            ax.plot(times, values, **line_style(name, names))
     ax.ticklabel_format(axis="y", useOffset=False)
     legend(ax)
     return ax
+
+
+def _about_one_equilibrium(runs: Mapping[str, Trajectory], reference: str | None) -> dict[str, Trajectory]:
+    def like(run: Trajectory) -> list[str]:
+        about = np.asarray(run.equilibrium)
+        allowed = _SAME_EQUILIBRIUM * max(np.abs(about).max(), np.abs(run.opinions).max())
+        return [
+            name
+            for name, other in runs.items()
+            if other.equilibrium.shape == about.shape
+            and np.abs(np.asarray(other.equilibrium) - about).max() <= allowed
+        ]
+
+    steered = [name for name in runs if name != UNCONTROLLED]
+    kept = max(
+        (like(runs[name]) for name in ([reference] if reference in runs else steered)), key=len, default=[]
+    )
+    if others := [name for name in steered if name not in kept]:
+        warn(
+            f"The energy of {', '.join(others)} is about another equilibrium, so it is left out. Use plot.cost_components.",
+            3,
+        )
+    return {name: runs[name] for name in kept}
 
 
 def cost_components(runs: Mapping[str, Trajectory], *, axes: Any = None) -> list[Axes]:

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_rgba
@@ -75,7 +74,9 @@ def _without_rounding(controller: Controller) -> Controller:
     )
     if not 0 < gain < _NEGLIGIBLE * cross:
         return controller
-    return dataclasses.replace(controller, feedback=jax.tree.map(np.zeros_like, controller.feedback))
+    return dataclasses.replace(
+        controller, feedback=controller.feedback.with_values(np.zeros_like(controller.feedback.values))
+    )
 
 
 def cost_against_locality(

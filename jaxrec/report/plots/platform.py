@@ -46,7 +46,7 @@ def cost_bars(costs: Mapping[str, float], ax: Axes, coloured: bool) -> None:
     names = list(costs)
     colours = [design_style(name, names)["color"] if coloured else "0.55" for name in names]
     bars = prepared(ax, "cost for each unit of time, in the long run").barh(
-        range(len(names)), np.nan_to_num(list(costs.values())), color=colours, height=0.65
+        range(len(names)), np.nan_to_num(list(costs.values()), posinf=0), color=colours, height=0.65
     )
     ax.bar_label(
         bars,

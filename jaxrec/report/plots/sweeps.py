@@ -218,7 +218,11 @@ def with_relative_cost(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def cost_column(table: pd.DataFrame) -> str:
-    if "long_run_cost" in table:
+    """The transient cost, unless some loop has none. `myopic` never has one."""
+    lacking = (
+        table.exact_cost.isna() & table.estimated_cost.isna() & (table.method != "myopic") & table.converged
+    )
+    if "best_cost" in table or ("long_run_cost" in table and lacking.any()):
         return "long_run_cost"
     return (
         "estimated_cost"

@@ -8,7 +8,7 @@ from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.batched import product
 from jaxrec.linalg.sparse import Matrix, cut_tiles
 from jaxrec.model.problem import Problem
-from jaxrec.programs.frozen import planned
+from jaxrec.programs.frozen import memoized
 from jaxrec.structure.layout import Layout
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import Weights
@@ -18,12 +18,12 @@ from jaxrec.synthesis.inequalities.program import Inequality, Point, build_progr
 _LEAST_SHARE = 1e-7
 
 
-@planned
+@memoized
 def as_edges(structure: Structure) -> Structure:
     return structure if _is_least(structure) else structure.with_clusters("edges")
 
 
-@planned
+@memoized
 def without_nested_clusters(structure: Structure) -> Structure:
     """A cluster within another adds nothing to a free split."""
     if _is_least(structure):

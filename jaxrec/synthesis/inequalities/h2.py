@@ -1,12 +1,10 @@
 """Minimise tr(Q X + R Y X⁻¹ Yᵀ) with F = Sym(A X − Y) + B0 B0ᵀ and Y on the mask. The gain is K = Y X⁻¹."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrec.certificates.h2 import H2Certificate
 from jaxrec.linalg.batched import Matrices, diagonal, inverse, product, sym
-from jaxrec.linalg.pattern import on_device
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.plant import Plant
 from jaxrec.synthesis.inequalities.program import AbstractInequality, Point
@@ -19,7 +17,7 @@ class H2Inequality(AbstractInequality):
     @staticmethod
     def constant_term(plant: Plant, excitation: Matrix | None) -> Matrix:
         excitation = TiledMatrix.from_diagonal(jnp.ones_like(plant.d)) if excitation is None else excitation
-        return jax.tree.map(jnp.negative, excitation)
+        return excitation.with_values(-excitation.values)
 
     @staticmethod
     def nudged(gain: TiledMatrix, amount: Array, excitation: Matrix | None) -> tuple[Array, Array]:
@@ -27,7 +25,7 @@ class H2Inequality(AbstractInequality):
         if excitation is None:
             return gain.values, 1 + amount
         damping = amount * jnp.eye(gain.values.shape[-1])
-        return gain.values.at[on_device(gain.pattern.diagonal)].add(damping), 1 + amount
+        return gain.values.at[gain.pattern.diagonal].add(damping), 1 + amount
 
     def negated(self, point: Point) -> Matrices:
         assert point.Y is not None

@@ -14,7 +14,9 @@ from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared, shared_solver
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.frozen import Withheld
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
@@ -44,18 +46,21 @@ class Candidate(eqx.Module):
 
 
 class LMI(eqx.Module):
-    """One design on one structure, by one solver."""
+    """One design on one structure, by one solver, whose `plan` is for `planned_topics` topics."""
 
     inequality: Inequality = eqx.field(static=True)
     layout: Layout
     solver: AbstractSolver
     excitation: Matrix | None = None
     plan: Any = None
+    planned_topics: int = eqx.field(static=True, default=0)
 
     def solve(self, problem: Problem, weights: Weights | FreeWeights) -> Candidate:
         """Solves by topic modes where that is possible."""
         if not self.solver.traceable:
             return self.planned(problem.topics, weights).solve_as_planned(problem, weights)
+        if isinstance(self.layout.source, Withheld) and self.planned_topics == problem.topics:
+            return _whole(problem, self, weights)  # another plan would tie the program to this graph
         return by_modes(
             _by_modes if excites_topics_alike(self.excitation) else _whole, _whole, problem, self, weights
         )
@@ -64,10 +69,12 @@ class LMI(eqx.Module):
         """Whether `solve` is known, without tracing, to work by topic modes."""
         return self.solver.traceable and is_separable(problem) and excites_topics_alike(self.excitation)
 
-    def planned(self, topics: int, weights: Weights | FreeWeights) -> "LMI":
+    def planned(self, topics: int, weights: Any) -> "LMI":
         """The design ready for `solve_as_planned`: on all topics, or with 1, on a topic mode."""
-        plan = self.solver.plan(self.layout, topics, self.inequality, is_free(self.layout.structure, weights))
-        return dataclasses.replace(self.for_topics(topics), plan=plan)
+        plan = self.plan
+        if topics != self.planned_topics:
+            plan = self.solver.plan(self.layout, topics, self.inequality, is_free(self.layout, weights))
+        return dataclasses.replace(self.for_topics(topics), plan=plan, planned_topics=topics)
 
     def for_topics(self, topics: int) -> "LMI":
         """An excitation that treats all topics alike, cut down to a topic mode or spread back out."""
@@ -86,7 +93,7 @@ class LMI(eqx.Module):
     def repaired(
         self, problem: Problem, weights: Weights | FreeWeights, candidate: Candidate
     ) -> tuple[TiledMatrix, AbstractLyapunovCertificate]:
-        shares = weights.normalized(self.layout.structure) if isinstance(weights, Weights) else None
+        shares = self.layout.normalized(weights) if isinstance(weights, Weights) else None
         certificate = self.inequality.certificate(
             candidate.X, self.excitation, self.layout, shares, candidate.transfers
         )
@@ -105,16 +112,15 @@ def prepare_lmi(
     return LMI(inequality, layout_of(structure, spare), solver, excitation)
 
 
-@shared
+@compiled
 def read_solution(program: Program, solution: Solution) -> Candidate:
-    layout, structure = program.layout, program.layout.structure
-    blocks = structure.blocks.subsets.pattern
+    layout = program.layout
     gains = [clusters.gain(point) for clusters, point in zip(program.batches, solution.points, strict=True)]
     gain = TiledMatrix(layout.pattern, layout.index.merge(gains))
     X = TiledMatrix(layout.pattern, layout.index.merge([point.X for point in solution.points]))
     return Candidate(
-        gain.on(blocks if solution.points[0].Y is None else structure.agent_mask),
-        X.on(blocks),
+        gain.on(_gain_pattern(layout, program.inequality)),
+        X.on(layout.blocks),
         tuple(point.transfer for point in solution.points) if program.free else None,  # type: ignore[misc]
         jnp.sum(jnp.array(list(map(program.inequality.objective, program.batches, solution.points)))),
         solution.converged,
@@ -125,12 +131,15 @@ def read_solution(program: Program, solution: Solution) -> Candidate:
     )
 
 
-def lift_candidate(problem: Problem, modes: Candidate) -> Candidate:
+def _gain_pattern(layout: Layout, inequality: Inequality) -> Pattern:
+    return layout.mask if "Y" in inequality.variables else layout.blocks
+
+
+def lift_candidate(problem: Problem, lmi: LMI, modes: Candidate) -> Candidate:
     """One candidate for all topics, from a stack of candidates for the topic modes."""
     lift = partial(lift_tiles, problem)
-    gain, X = (
-        TiledMatrix(matrix.pattern, lift(matrix.values[..., 0, 0])) for matrix in (modes.gain, modes.X)
-    )
+    gain = TiledMatrix(_gain_pattern(lmi.layout, lmi.inequality), lift(modes.gain.values[..., 0, 0]))
+    X = TiledMatrix(lmi.layout.blocks, lift(modes.X.values[..., 0, 0]))
     transfers = jax.tree.map(lambda stack: join_tiles(lift(stack)), modes.transfers)
     history = modes.history and {
         name: rows.sum(0) if name == "bound" else rows.max(0) for name, rows in modes.history.items()
@@ -147,12 +156,12 @@ def _by_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Can
     return _solve_modes(problem, lmi.planned(1, weights), weights)
 
 
-@shared_solver
+@compiled
 def _solve_whole(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
     # The two routes must return the same shapes, and their warm starts differ.
     return dataclasses.replace(lmi.solve_as_planned(problem, weights), state=None)
 
 
-@shared_solver
+@compiled
 def _solve_modes(problem: Problem, lmi: LMI, weights: Weights | FreeWeights) -> Candidate:
-    return lift_candidate(problem, map_modes(lambda mode: _solve_whole(mode, lmi, weights), problem))
+    return lift_candidate(problem, lmi, map_modes(lambda mode: _solve_whole(mode, lmi, weights), problem))

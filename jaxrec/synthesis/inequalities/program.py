@@ -17,10 +17,8 @@ from jaxrec.linalg.batched import Matrices
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.plant import Plant
 from jaxrec.model.problem import Problem
-from jaxrec.programs.frozen import planned
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 from jaxrec.structure.layout import Layout
-from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 
 
@@ -149,7 +147,7 @@ class AbstractSolver(eqx.Module):
         return None
 
     def steady_state(
-        self, problem: Problem, structure: Structure
+        self, problem: Problem, layout: Layout
     ) -> tuple[Float[Array, "n m"] | None, Bool[Array, ""]]:
         """z* if the solver finds it its own way, and whether that converged."""
         return None, jnp.array(True)
@@ -159,17 +157,12 @@ class AbstractSolver(eqx.Module):
         """Solves the program, from the `state` of an earlier solution if one is given."""
 
 
-def is_free(structure: Structure, weights: Weights | FreeWeights) -> bool:
+def is_free(layout: Layout, weights: Weights | FreeWeights) -> bool:
     """Whether there is a split for the solver to choose: there is none if no clusters overlap."""
-    return isinstance(weights, FreeWeights) and _overlaps(structure)
+    return isinstance(weights, FreeWeights) and layout.overlaps
 
 
-@planned
-def _overlaps(structure: Structure) -> bool:
-    return len(structure.cover.member_block) > len(structure.blocks)
-
-
-@shared
+@compiled
 def build_program(
     problem: Problem,
     layout: Layout,
@@ -179,10 +172,9 @@ def build_program(
     plan: Any = None,
 ) -> Program:
     """Gathers each cluster's data. `excitation` is B0 B0ᵀ, by default the identity."""
-    plant, structure, m = problem.reduced(), layout.structure, problem.topics
-    free = is_free(structure, weights)
+    plant, m, free = problem.reduced(), problem.topics, is_free(layout, weights)
     shares = layout.shares(m)
-    weights = weights.normalized(structure) if isinstance(weights, Weights) else Weights.neutral(structure)
+    weights = layout.normalized(weights) if isinstance(weights, Weights) else layout.neutral
     decay = TiledMatrix.from_diagonal(-plant.drift(jnp.ones_like(problem.initial)))
     columns = (
         layout.split(plant.A),

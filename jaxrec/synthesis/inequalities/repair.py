@@ -1,14 +1,14 @@
 """Moving a solver's answer, which may be slightly infeasible, to a certificate that holds strictly."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrec._tracing import with_fields
 from jaxrec.certificates.lyapunov_inequality import MARGIN, AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.problem import Problem
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 from jaxrec.synthesis.inequalities.program import Inequality
 
 _FIRST_NUDGE = 1e-9
@@ -18,7 +18,7 @@ _NEGLIGIBLE_NUDGE = 1e-7
 _LAST_NUDGE = 1e12
 
 
-@shared
+@compiled
 def repair(
     problem: Problem, inequality: Inequality, gain: TiledMatrix, certificate: AbstractLyapunovCertificate
 ) -> tuple[TiledMatrix, AbstractLyapunovCertificate]:
@@ -43,8 +43,6 @@ def _nudge(
     inequality: Inequality, gain: TiledMatrix, certificate: AbstractLyapunovCertificate, amount: Array
 ) -> tuple[TiledMatrix, AbstractLyapunovCertificate]:
     gains, factor = inequality.nudged(gain, amount, certificate.excitation)
-    scaled = jax.tree.map(lambda values: factor * values, (certificate.X, certificate.transfers))
-    nudged = eqx.tree_at(
-        lambda old: (old.X, old.transfers), certificate, scaled, is_leaf=lambda leaf: leaf is None
-    )
-    return TiledMatrix(gain.pattern, gains), nudged
+    X, transfers = jax.tree.map(lambda values: factor * values, (certificate.X.values, certificate.transfers))
+    nudged = with_fields(certificate, X=certificate.X.with_values(X), transfers=transfers)
+    return gain.with_values(gains), nudged

@@ -1,6 +1,5 @@
 """What every method of design is given, and what it gives back."""
 
-import abc
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -12,34 +11,57 @@ from jaxrec import thresholds
 from jaxrec._memory import memory_limit
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.analysis.exact_cost import dense_bytes
+from jaxrec.analysis.steady_state import steady_state
 from jaxrec.certificates.base import AbstractCertificate
 from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import as_gain
 from jaxrec.model.problem import Problem
-from jaxrec.programs.trees import finished
+from jaxrec.policies.platform_policy import settling_policy
+from jaxrec.programs.frozen import Withheld
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.synthesis.inequalities.program import AbstractSolver
-from jaxrec.synthesis.solvers.by_name import resolve_solver
 
 Pace = Literal["fits", "slow", "too large"]
 STAY_SPARSE = "Use sparse-riccati, dissipativity or h2, which stay sparse."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Task:
-    """The arguments of `synthesize`. Each is checked, or its default made, only if the method asks for it."""
+    """What `synthesize` asks of a method. Each part is checked, or its default made, only if it is used.
+
+    Attributes:
+        problem: the network, its dynamics, the cost and any platform.
+        solver: for a method that solves a matrix inequality.
+        disturbance: B0 as it was given, or None.
+        prepared: what the method's `prepare` gave.
+
+    Example:
+        class Damped(jaxrec.AbstractMethod):
+            name = "damped"
+
+            def propose(self, task):
+                return task.proposal(0.5 * jnp.eye(task.problem.states))
+
+        print(jaxrec.synthesize(problem, method=Damped()))
+    """
 
     problem: Problem
     given_structure: Any
     given_weights: Any
     solver: AbstractSolver
     disturbance: Any
+    prepared: Any = None
+    # False where a sweep will give `propose` all topics at once, with numbers that may mix their modes.
+    may_split: bool = True
 
     @cached_property
     def structure(self) -> Structure:
+        """Blocks, mask and clusters."""
         structure = Structure(self.problem) if self.given_structure is None else self.given_structure
+        if isinstance(structure, Withheld):
+            return structure  # type: ignore[return-value]
         if not isinstance(structure, Structure):
             raise InputError(f"Expected a jaxrec.Structure, not {type(structure).__name__}.")
         structure.check_fits(self.problem)
@@ -47,39 +69,72 @@ class Task:
 
     @cached_property
     def weights(self) -> Weights | FreeWeights:
+        """How a certificate is split among the clusters."""
         return resolve_weights(self.given_weights, self.problem, self.structure)
 
     @cached_property
     def excitation(self) -> Matrix | None:
         return excitation_of(self.problem, self.disturbance)
 
+    @cached_property
+    def steady_state(self) -> Float[Array, "n m"]:
+        """z*, the best steady state."""
+        return steady_state(self.problem)
+
+    def proposal(self, gain: Any, steady_state: Array | None = None, **details: Any) -> "Proposal":
+        """The policy with this gain that leads to z*, with the limits and estimates that a platform needs.
+
+        Args:
+            gain: K, as `AbstractMethod.gain` returns it.
+            steady_state: z*, if the method has found it its own way.
+            details: other attributes of the `Proposal`.
+        """
+        target = self.steady_state if steady_state is None else steady_state
+        policy = settling_policy(self.problem, as_gain(self.problem, gain), target)
+        return Proposal(policy, steady_state=target, aims_at_optimum=True, **details)
+
 
 class Proposal(eqx.Module):
-    """A method's answer, before `synthesize` has checked it.
+    """A method's policy, before `synthesize` has checked it.
 
     Attributes:
-        stable: whether the loop is known to be stable. If not, that is tested or certified.
-        expected_bound: a checked bound above this shows that the solver had not converged after all.
-        least_bound: a bound that the method reports even if its certificate gives a lower one.
-        target: the optimal steady state, if the method found it its own way.
+        policy: a `Controller`, an `AbstractPolicy`, or any function from opinions to recommendations.
+        certificate: a proof for a `Controller`, which is then checked.
+        converged: whether the method's own iteration ended as it should.
+        steps: how many steps that took.
+        steady_state: where the policy aims, if that is known.
+        aims_at_optimum: whether that is the best steady state. `Task.proposal` sets both.
+
+    Example:
+        class Squashed(jaxrec.AbstractMethod):
+            name = "squashed"
+
+            def propose(self, task):
+                return jaxrec.Proposal(lambda opinions: jnp.tanh(task.steady_state - opinions))
+
+        print(jaxrec.synthesize(problem, method=Squashed()))
     """
 
-    gain: Matrix
+    policy: Any
     certificate: AbstractCertificate | None = None
     converged: ArrayLike = True
+    steps: Array | None = None
+    steady_state: Float[Array, "n m"] | None = None
+    aims_at_optimum: bool = eqx.field(static=True, default=False)
+    # Whether the method has tested stability itself, which saves testing it again. No proof rests on it.
     stable: bool = eqx.field(static=True, default=False)
     solver: str | None = eqx.field(static=True, default=None)
-    steps: Array | None = None
     history: dict[str, Array] | None = None
+    # A checked bound above the first shows that the solver had not converged. None below the second is reported.
     expected_bound: ArrayLike = float("inf")
     least_bound: ArrayLike = 0.0
-    target: Float[Array, "n m"] | None = None
 
 
 class AbstractMethod(eqx.Module):
-    """A way to design a gain. jaxrec adds the offset, checks the result, and sweeps, compares and saves it.
+    """A way to design a policy. jaxrec checks the result, and sweeps, compares and saves it.
 
-    A subclass sets `name` and defines `gain`. It may have fields, and may override the rest.
+    A subclass sets `name` and defines `propose`, as jaxrec's own methods do. For an affine policy it may define
+    `gain` instead, and jaxrec adds the offset. It may have fields, and may override the rest.
 
     Attributes:
         name: in tables, plots and folders. It has letters, digits, hyphens and underscores.
@@ -102,10 +157,6 @@ class AbstractMethod(eqx.Module):
     local: ClassVar[bool] = True
     traceable: ClassVar[bool] = True
     honours_platform: ClassVar[bool] = False
-    # Whether its gain may be weakened where a platform's loop would otherwise have no proof.
-    yields_to_proof: ClassVar[bool] = False
-    # Whether it minimizes the present cost alone, and so does not lead to the optimal steady state.
-    myopic: ClassVar[bool] = False
     # Whether it designs for a disturbance B0.
     takes_disturbance: ClassVar[bool] = False
     # Whether it designs each topic mode as it would design them together.
@@ -115,7 +166,26 @@ class AbstractMethod(eqx.Module):
     reports_certified_bound: ClassVar[bool] = True
     if_unconverged: ClassVar[str] = "Allow the solver more steps or a looser tolerance."
 
-    @abc.abstractmethod
+    def propose(self, task: Task) -> Proposal:
+        """The policy. By default it is that of `gain`, with the proof of `certificate`.
+
+        Args:
+            task: what to design for.
+        """
+        gain = as_gain(task.problem, self.gain(task.problem, task.structure))
+        return task.proposal(gain, certificate=self.certificate(task.problem, task.structure, gain))
+
+    def prepare(self, task: Task) -> Any:
+        """Any pytree of work on the graph, done on the host, which `propose` finds as `task.prepared`.
+
+        A sweep over graphs compiles `propose` once for all whose prepared arrays have the same shapes, unless it
+        reads `task.structure` too.
+
+        Args:
+            task: what to design for.
+        """
+        return None
+
     def gain(self, problem: Problem, structure: Structure) -> Any:
         """K, states × states, as an array or a SciPy sparse matrix, for the input s = −K z − k.
 
@@ -123,6 +193,7 @@ class AbstractMethod(eqx.Module):
             problem: `problem.reduced()` has the plant.
             structure: `structure.agent_mask` has the pairs of agents that a local gain may tie.
         """
+        raise InputError(f"{type(self).__name__} designs nothing. Define its method gain, or propose.")
 
     def certificate(self, problem: Problem, structure: Structure, gain: Matrix) -> AbstractCertificate | None:
         """A proof for the gain, which `synthesize` checks. By default there is none.
@@ -143,32 +214,10 @@ class AbstractMethod(eqx.Module):
             return "fits"
         return "slow" if dense_bytes(states) <= memory_limit() else "too large"
 
+    def known_cost(self, problem: Problem, gain: Matrix) -> Array | None:
+        # tr S for this method's gain, if that needs no Lyapunov equation.
+        return None
+
     def is_default(self, states: int) -> bool:
         # Whether a scenario that names no methods gets this one.
         return False
-
-    def propose(self, task: Task) -> Proposal:
-        gain = as_gain(task.problem, self.gain(task.problem, task.structure))
-        certificate = self.certificate(task.problem, task.structure, gain)
-        if not isinstance(certificate, AbstractCertificate | None):
-            raise InputError(
-                f"{self.name}: certificate must return a jaxrec.AbstractCertificate or None, "
-                f"not {type(certificate).__name__}."
-            )
-        return Proposal(gain, certificate)
-
-
-class AbstractOwnMethod(AbstractMethod):
-    """One of jaxrec's methods, which also take the weights, solver and disturbance, and keep their masks."""
-
-    splits_into_modes = True
-
-    @abc.abstractmethod
-    def propose(self, task: Task) -> Proposal: ...
-
-    def gain(self, problem: Problem, structure: Structure) -> Matrix:
-        return finished(self.propose(Task(problem, structure, "free", resolve_solver("native"), None)).gain)
-
-    def known_cost(self, problem: Problem, gain: Matrix) -> Array | None:
-        """tr S for this method's gain, if that needs no Lyapunov equation."""
-        return None

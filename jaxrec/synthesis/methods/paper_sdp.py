@@ -1,26 +1,27 @@
 """What the two methods share that solve the paper's SDPs as printed. They need CVXPY."""
 
-import warnings
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrec import thresholds
-from jaxrec._tracing import is_concrete
+from jaxrec._tracing import is_plain
+from jaxrec._warnings import warn
 from jaxrec.analysis.exact_cost import require_dense
-from jaxrec.errors import InputError, JaxrecWarning
+from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import DenseMatrix
 from jaxrec.structure.layout import layout_of
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.inequalities.lmi import read_solution
 from jaxrec.synthesis.inequalities.program import AbstractInequality, Solution, build_program
 from jaxrec.synthesis.inequalities.repair import repair
-from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Task
+from jaxrec.synthesis.methods.base import AbstractMethod, Pace, Proposal, Task
 
 
-class AbstractPaperMethod(AbstractOwnMethod):
+class AbstractPaperMethod(AbstractMethod):
     inequality: ClassVar[type[AbstractInequality]]
+    splits_into_modes = True
     traceable = False
 
     def pace(self, states: int) -> Pace:
@@ -38,8 +39,7 @@ class AbstractPaperMethod(AbstractOwnMethod):
 
         problem, structure, weights, excitation = task.problem, task.structure, task.weights, task.excitation
         remedy = f'Use method="{self.certificate_kind}" with solver="native".'
-        # Inside jit even a new array is traced, which gives it away when all arguments are constants.
-        if not is_concrete(problem, weights, excitation, jnp.zeros(()) + 0):
+        if not is_plain(problem, weights, excitation):
             raise InputError(f"{self.name} needs CVXPY, which cannot run under jit, vmap or grad. {remedy}")
         solver = task.solver if isinstance(task.solver, CvxpySolver) else CvxpySolver()
         require_dense(problem, f"The {self.name} design", remedy)
@@ -53,7 +53,7 @@ class AbstractPaperMethod(AbstractOwnMethod):
                 message = (
                     f'{self.name} has no free split, so it takes the neutral one. Say weights="neutral".'
                 )
-                warnings.warn(message, JaxrecWarning, stacklevel=4)
+                warn(message, 4)
 
         program = build_program(problem, layout_of(structure), weights, self.inequality, excitation)
         form = printed_form(program)
@@ -67,7 +67,9 @@ class AbstractPaperMethod(AbstractOwnMethod):
         )
         growth = float(certificate.X.diagonal().sum() / found.X.diagonal().sum())
         objective = growth * form.scale * (form.problem.objective.value or np.nan)
-        return Proposal(gain, certificate, converged, solver=solver.name, steps=steps), objective
+        return task.proposal(
+            gain, certificate=certificate, converged=converged, solver=solver.name, steps=steps
+        ), objective
 
 
 def _check_excitation_is_block_diagonal(task: Task) -> None:

@@ -1,11 +1,12 @@
 """The methods by name. To add one, write its file and list it here."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from operator import attrgetter
 from typing import Any
 
 from jaxrec.errors import InputError
+from jaxrec.model.problem import Problem
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.dissipativity import Dissipativity
 from jaxrec.synthesis.methods.dissipativity_paper import DissipativityPaper
@@ -46,7 +47,7 @@ def resolve_method(method: Any) -> AbstractMethod:
         if not isinstance(method, str) or method not in METHODS:
             raise InputError(
                 f"There is no method {method!r}. Choose among {', '.join(METHODS)}, "
-                "or pass your own jaxrec.AbstractMethod."
+                "or pass your own jaxrec.AbstractMethod, or a policy as jaxrec.Given(policy, name=...)."
             )
         return METHODS[method]
     if not hasattr(method, "name"):
@@ -71,6 +72,11 @@ def resolve_methods(methods: Sequence[Method] | Method) -> dict[str, AbstractMet
     return {method.name: method for method in resolved.values()}
 
 
+def is_built_in(method: AbstractMethod) -> bool:
+    """Whether its code is ours, and so cannot have changed since it last ran."""
+    return METHODS.get(method.name) is method
+
+
 def is_method_name(name: Any) -> bool:
     plain = isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,99}", name)
     return bool(plain) and name.lower() not in _OTHER_FOLDERS
@@ -81,9 +87,10 @@ def names_of(wanted: Any) -> list[str]:
     return [name for name, method in METHODS.items() if wanted(method)]
 
 
-def check_honoured(methods: Sequence[AbstractMethod]) -> None:
+def check_honoured(problem: Problem, methods: Iterable[AbstractMethod]) -> None:
     """No method may ignore a platform."""
-    if refused := [method.name for method in methods if not method.honours_platform]:
+    refused = [method.name for method in methods if not method.honours_platform]
+    if refused and problem.platform is not None:
         raise InputError(
             f"{', '.join(refused)} cannot honour a platform. In design.methods or --methods, choose among "
             f"{', '.join(names_of(attrgetter('honours_platform')))}; or leave the platform out."

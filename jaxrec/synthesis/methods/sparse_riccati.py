@@ -12,21 +12,25 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._threads import result_of
-from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
+from jaxrec._tracing import is_concrete, is_plain, untraced_arrays, with_namespace
+from jaxrec._warnings import warn
 from jaxrec.analysis.stability import closed_matrix, is_stable, row_growth
 from jaxrec.analysis.steady_state import steady_state
 from jaxrec.linalg.batched import diagonal_matrix
 from jaxrec.linalg.masked import CellGraph, Places, Tiles, cheapest_cells
-from jaxrec.linalg.pattern import Pattern, on_device
 from jaxrec.linalg.projected_riccati import ProjectedRiccati, Symmetric, solve_projected
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
 from jaxrec.model.problem import Problem
-from jaxrec.programs.frozen import planned
+from jaxrec.policies.platform_policy import PlatformPolicy
+from jaxrec.policies.stability import obstacle_to_proof, stability
+from jaxrec.policies.weakening import weakened_gain
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.frozen import memoized
 from jaxrec.programs.padding import resized
-from jaxrec.programs.shared import shared
-from jaxrec.synthesis.methods.base import AbstractOwnMethod, Pace, Proposal, Task
-from jaxrec.synthesis.methods.riccati import holds_share, nearest_gain
+from jaxrec.programs.pattern import Pattern
+from jaxrec.synthesis.methods.base import AbstractMethod, Pace, Proposal, Task
+from jaxrec.synthesis.methods.riccati import nearest_gain
 
 # The cost's error is of second order in the residual. Only derivatives of exact costs need more digits.
 _TOLERANCE, _LARGE_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-4, 1e-2
@@ -36,33 +40,53 @@ _COPIES, _TRIANGLE_BYTES = 24, 48
 _MOST_PAIRS = 0.85
 
 
-class SparseRiccati(AbstractOwnMethod):
+class SparseRiccati(AbstractMethod):
     name = "sparse-riccati"
-    honours_platform = yields_to_proof = True
+    splits_into_modes = True
+    honours_platform = True
     if_unconverged = "Its projected equation may have no solution. Try normalize = 'rows' or a wider mask."
 
+    def prepare(self, task: Task) -> "Projection":
+        return projection_on(task.problem, task.structure.agent_mask, may_be_dense=True)
+
     def propose(self, task: Task) -> Proposal:
-        problem, mask = task.problem, task.structure.agent_mask
-        if holds_share(mask, _MOST_PAIRS):
-            return Proposal(nearest_gain(problem, mask))
-        if (
-            problem.states <= thresholds.EXACT_STATES
-            or not is_concrete(problem)
-            or problem.platform is not None
-        ):
-            found = projected_gain(problem, mask)
-            return Proposal(found.gain, converged=found.converged, steps=found.steps)
+        problem, projection = task.problem, task.prepared
+        if projection.layout is None:
+            return _provable(task, task.proposal(nearest_gain(problem, projection.mask, projection.whole)))
+        if problem.states <= thresholds.EXACT_STATES or not is_plain(problem) or problem.platform is not None:
+            found = projection.gain(problem)
+            return _provable(task, task.proposal(found.gain, converged=found.converged, steps=found.steps))
         # The steady state takes as long as the gain, and neither keeps two cores busy.
         with ThreadPoolExecutor(1) as pool:
             target = pool.submit(jax.enable_x64(jax.config.read("jax_enable_x64"))(steady_state), problem)
-            found = projected_gain(problem, mask)
-            stable = is_concrete(found) and bool(is_stable(problem, found.gain))
-            return Proposal(
-                found.gain, None, found.converged, stable, steps=found.steps, target=result_of(target)
-            )
+            found = projection.gain(problem)
+            details = {
+                "converged": found.converged,
+                "steps": found.steps,
+                "stable": bool(is_stable(problem, found.gain)),
+            }
+            return task.proposal(found.gain, result_of(target), **details)
 
     def pace(self, states: int) -> Pace:
         return "fits"
+
+
+def _provable(task: Task, proposal: Proposal) -> Proposal:
+    """With weaker feedback, if a platform's loop would otherwise have no proof of stability."""
+    problem, policy = task.problem, proposal.policy
+    if (
+        not isinstance(policy, PlatformPolicy)
+        or not is_concrete(problem, policy)
+        or obstacle_to_proof(problem, policy)
+    ):
+        return proposal
+    if stability(problem, policy).stable or not (weakened := weakened_gain(problem, policy)):
+        return proposal
+    message = (
+        f"{SparseRiccati.name}: for a proof of stability, feedback is weakened for {weakened[1]:,} of the"
+    )
+    warn(f"{message} agents. The steady state is the same.", 5)
+    return task.proposal(weakened[0], converged=proposal.converged, steps=proposal.steps)
 
 
 class Projected(eqx.Module):
@@ -80,25 +104,42 @@ class _Layout(eqx.Module):
     groups: Places
 
 
-def projected_gain(
-    problem: Problem, mask: Pattern, kept: np.ndarray | None = None, rough: bool = False
-) -> Projected:
-    """K = R⁻¹BᵀP. For a one-way mask, P is sought where either way is allowed, and K is then cut to it.
+class Projection(eqx.Module):
+    """The equation on one mask. There is no layout if the mask is nearly `whole`, and the gain is then dense."""
 
-    Args:
-        kept: a narrower mask, as the entries of `mask` that it keeps. It shares the compiled programs.
-        rough: on a large network, stop once the gain is good enough for a plot of its cost.
-    """
-    groups = problem.groups.subsets.pattern
-    layout = _layout(mask, problem.network.edges | groups, groups, problem.topics, is_separable(problem))
-    kept = mask.filled if kept is None else resized(kept, mask.capacity)
-    large = _ROUGH_TOLERANCE if rough else _LARGE_TOLERANCE
-    tolerance = _TOLERANCE if problem.states <= thresholds.EXACT_STATES else large
-    solve = partial(_solve, mask=mask, tolerance=tolerance)
-    return by_modes(partial(solve, modal=True), partial(solve, modal=False), problem, layout, kept)
+    mask: Pattern
+    layout: _Layout | None
+    whole: bool = eqx.field(static=True)
+
+    def gain(self, problem: Problem, kept: np.ndarray | None = None, rough: bool = False) -> Projected:
+        """K = R⁻¹BᵀP. For a one-way mask, P is sought where either way is allowed, and K is then cut to it.
+
+        Args:
+            kept: a narrower mask, as the entries of `mask` that it keeps. It shares the compiled programs.
+            rough: on a large network, stop once the gain is good enough for a plot of its cost.
+        """
+        mask = self.mask
+        if kept is None and is_concrete(mask):
+            kept = np.ones(len(mask), bool)
+        entries = mask.filled if kept is None else resized(kept, mask.capacity)
+        large = _ROUGH_TOLERANCE if rough else _LARGE_TOLERANCE
+        solve = partial(
+            _solve, mask=mask, tolerance=_TOLERANCE if problem.states <= thresholds.EXACT_STATES else large
+        )
+        return by_modes(
+            partial(solve, modal=True), partial(solve, modal=False), problem, self.layout, entries
+        )
 
 
-@partial(planned, kept=2)
+def projection_on(problem: Problem, mask: Pattern, may_be_dense: bool = False) -> Projection:
+    whole, groups = len(mask) == mask.size**2, problem.groups.subsets.pattern
+    if may_be_dense and len(mask) >= _MOST_PAIRS * mask.size**2:
+        return Projection(mask, None, whole)
+    drift = problem.network.edges.host | groups
+    return Projection(mask, _layout(mask, drift, groups, problem.topics, is_separable(problem)), whole)
+
+
+@partial(memoized, kept=2)
 def _layout(mask: Pattern, drift: Pattern, groups: Pattern, topics: int, modal: bool) -> _Layout:
     states, batch = (1, topics) if modal else (topics, 1)
     cells = cheapest_cells(mask, drift, states)
@@ -123,7 +164,7 @@ def _solve(
     return Projected(gain, untraced_arrays(with_namespace(error)[1] <= tolerance), steps)
 
 
-@shared
+@compiled
 def _equation(
     problem: Problem, layout: _Layout, kept: Array, modal: bool
 ) -> tuple[ProjectedRiccati, Tiles, Float[Array, " batch"]]:
@@ -133,7 +174,7 @@ def _equation(
         plant = part.reduced()
         growth = row_growth(plant.A).max()
         rate = jnp.sqrt(plant.Q.diagonal() * plant.push_cost_inverse.diagonal()).mean()
-        return plant.A.values, jnp.where(growth < 0, 0, growth + rate)
+        return resized(plant.A.values, len(layout.drift.index)), jnp.where(growth < 0, 0, growth + rate)
 
     def by_group(matrix: TiledMatrix) -> Tiles:
         values = matrix.values[:, :, None, None] if modal else matrix.tiles[:, None]
@@ -155,7 +196,7 @@ def _linked(places: Places) -> Places:
     return Places(places.index, linked=True)
 
 
-@shared
+@compiled
 def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> Symmetric:
     """κ G⁻¹ where A may be unstable. The stable ones of the batch start as they would alone."""
     shift = shift[:, None, None]
@@ -163,7 +204,7 @@ def _stabilizing(equation: ProjectedRiccati, push_cost: Tiles, shift: Array) -> 
     return jax.tree.map(lambda cost, alone: jnp.where(shift > 0, shift * cost, alone) * shift.any(), *starts)
 
 
-@shared
+@compiled
 def _gain(
     problem: Problem,
     layout: _Layout,
@@ -195,7 +236,7 @@ def _made_stable(problem: Problem, gain: TiledMatrix) -> Array:
 
     def with_damping(rates: Array) -> TiledMatrix:
         own = diagonal_matrix(rates / plant.b)
-        return TiledMatrix(gain.pattern, gain.values.at[on_device(gain.pattern.diagonal)].add(own))
+        return TiledMatrix(gain.pattern, gain.values.at[gain.pattern.diagonal].add(own))
 
     # No motion of the best loop is slower than about this.
     rate = jnp.sqrt(plant.Q.diagonal() * plant.push_cost_inverse.diagonal())

@@ -1,16 +1,21 @@
 """`truncated`: the Riccati gain times the mask."""
 
 from jaxrec.linalg.sparse import DenseMatrix
-from jaxrec.programs.shared import shared
-from jaxrec.synthesis.methods.base import AbstractOwnMethod, Proposal, Task
+from jaxrec.programs.compiled import compiled
+from jaxrec.programs.pattern import Pattern
+from jaxrec.synthesis.methods.base import AbstractMethod, Proposal, Task
 from jaxrec.synthesis.methods.riccati import riccati_gain
 
-_cut = shared(DenseMatrix.on)
+_cut = compiled(DenseMatrix.on)
 
 
-class Truncated(AbstractOwnMethod):
+class Truncated(AbstractMethod):
     name = "truncated"
+    splits_into_modes = True
     honours_platform = True
 
+    def prepare(self, task: Task) -> Pattern:
+        return task.structure.agent_mask
+
     def propose(self, task: Task) -> Proposal:
-        return Proposal(_cut(riccati_gain(task.problem, self.name), task.structure.agent_mask))
+        return task.proposal(_cut(riccati_gain(task.problem, self.name), task.prepared))

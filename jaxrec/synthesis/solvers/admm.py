@@ -16,10 +16,9 @@ from jaxrec._tracing import refusing_derivatives
 from jaxrec.analysis.steady_consensus import consensus_steady_state
 from jaxrec.errors import InputError
 from jaxrec.linalg.batched import diagonal, outer
-from jaxrec.linalg.pattern import take
 from jaxrec.model.problem import Problem
+from jaxrec.programs.pattern import take
 from jaxrec.structure.layout import Layout
-from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.program import (
     AbstractInequality,
     AbstractSolver,
@@ -83,8 +82,6 @@ class AdmmSolver(AbstractSolver):
     """
 
     name: ClassVar[str] = "admm"
-    # Its clusters are divided among the devices on the host.
-    shares_programs: ClassVar[bool] = False
     tolerance: float = 1e-4
     max_steps: int = eqx.field(static=True, default=3000)
     penalty: float = 1.0
@@ -98,8 +95,8 @@ class AdmmSolver(AbstractSolver):
     def plan(self, layout: Layout, topics: int, inequality: Inequality, free: bool) -> Consensus:
         return consensus_of(layout.structure, topics, inequality, free)
 
-    def steady_state(self, problem: Problem, structure: Structure) -> tuple[Float[Array, "n m"], Array]:
-        found = consensus_steady_state(problem, structure)
+    def steady_state(self, problem: Problem, layout: Layout) -> tuple[Float[Array, "n m"], Array]:
+        found = consensus_steady_state(problem, layout.structure)
         return found.opinions, found.converged
 
     @eqx.filter_jit

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxrec._tracing import untraced_arrays
-from jaxrec.linalg.pattern import distinct
+from jaxrec.programs.pattern import distinct
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.program import Inequality
 from jaxrec.synthesis.solvers.interior.unknowns import (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
-from jaxrec.programs.shared import shared
+from jaxrec.programs.compiled import compiled
 from jaxrec.structure.layout import Layout
 from jaxrec.synthesis.inequalities.program import AbstractSolver, Inequality, Program, Solution
 from jaxrec.synthesis.solvers.interior.iteration import minimize
@@ -54,7 +54,7 @@ class NativeSolver(AbstractSolver):
         matrices = tuple(jnp.full(element.slots["X"].shape, jnp.nan, float) for element in plan.elements)
         return Iterate(jnp.full(plan.size, jnp.nan, float), matrices, matrices, matrices)
 
-    @shared
+    @compiled
     def solve(self, program: Program, warm: Iterate | None = None) -> Solution:
         lagrangian, tolerance = Lagrangian(program.batches, program.plan), self.tolerance
         if tolerance is None:

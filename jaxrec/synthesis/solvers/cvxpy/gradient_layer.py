@@ -6,7 +6,6 @@ mode `lpgd`). The bounding variables are not unique, which leaves diffcp's linea
 on it errs by 10% without notice, and a dense solve is too slow beyond a few agents.
 """
 
-import warnings
 from contextlib import suppress
 from functools import lru_cache, partial
 from typing import Any
@@ -20,7 +19,7 @@ import numpy as np
 from cvxpylayers.jax import CvxpyLayer
 from jaxtyping import Array
 
-from jaxrec.errors import JaxrecWarning
+from jaxrec._warnings import filtered, warn
 from jaxrec.structure.weights import Weights
 from jaxrec.synthesis.inequalities.lmi import read_solution
 from jaxrec.synthesis.inequalities.program import Point, Program, Solution
@@ -75,14 +74,10 @@ def weights_gradient(
     if solution.converged and np.isfinite(_flat(cotangent)).all():
         options = tilting(program, solution, cotangent, _TILT)
         layer = partial(layer_of(conic_form(program)), eps=_TOLERANCE, max_iters=max_steps, **options)
-        with warnings.catch_warnings(), suppress(diffcp.SolverError, UserWarning):
-            warnings.filterwarnings("error", "Solved/Inaccurate")  # how diffcp says that steps ran out
+        # That is how diffcp says that its steps ran out.
+        with filtered("Solved/Inaccurate", "error"), suppress(diffcp.SolverError, UserWarning):
             return jax.vjp(layer, program.weights)[1](cotangent)[0]
-    warnings.warn(
-        'The gradient is NaN, since CVXPY did not converge. Allow it more steps, or use solver="native".',
-        JaxrecWarning,
-        stacklevel=2,
-    )
+    warn('The gradient is NaN, since CVXPY did not converge. Allow it more steps, or use solver="native".')
     return jax.tree.map(lambda shares: jnp.full_like(shares, jnp.nan), program.weights)
 
 

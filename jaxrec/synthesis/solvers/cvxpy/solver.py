@@ -1,7 +1,6 @@
 """The designs through CVXPY and a general cone solver: a second opinion on the native solver."""
 
 import dataclasses
-import warnings
 from numbers import Integral, Real
 from typing import Any, ClassVar, Literal
 
@@ -14,6 +13,7 @@ import numpy as np
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete
+from jaxrec._warnings import filtered
 from jaxrec.errors import ConvergenceError, InputError, TooLargeError
 from jaxrec.synthesis.inequalities.program import AbstractSolver, Program, Solution
 from jaxrec.synthesis.solvers.cvxpy.cone_program import cone_sizes, conic_form
@@ -88,8 +88,7 @@ class CvxpySolver(AbstractSolver):
                 "max_iter": steps,
                 **dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), tolerance),
             }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the status says so
+        with filtered("Solution may be inaccurate"):  # the status says so
             try:
                 problem.solve(
                     backend.upper(), warm_start=False, canon_backend=cp.COO_CANON_BACKEND, **options

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse
 
-from jaxrec.linalg.pattern import Pattern
+from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Layout
 
 # A stack of sets of states, all of one size: an integer array of the shape (sets, size).

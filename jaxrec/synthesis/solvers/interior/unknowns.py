@@ -14,8 +14,8 @@ from jaxtyping import Array, Float, Int
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
 from jaxrec.linalg.assembly import Assembly
-from jaxrec.linalg.pattern import distinct, take
-from jaxrec.programs.frozen import planned
+from jaxrec.programs.frozen import memoized
+from jaxrec.programs.pattern import distinct, take
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.program import Inequality, Point
 
@@ -98,7 +98,7 @@ class Role:
     shared: bool
 
 
-@planned
+@memoized
 def unknowns_of(
     structure: Structure,
     topics: int,
