@@ -1,11 +1,12 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALLED := .venv/.installed
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
 EXPERIMENTS := bench_first_call bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm \
 	bench_scale bench_million bench_platform bench_fit crowds optimality tuning choosing
 PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
 
-.PHONY: demo test test-slow test-lowest platforms lint docs examples notebooks paper bench
+.PHONY: demo test test-slow test-newest test-lowest platforms lint docs examples notebooks paper bench
 
 demo: $(INSTALLED)
 	$(BIN)/jaxrec run paper --out results/demo
@@ -15,6 +16,11 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+# The tests, on the newest Python of this machine and with the newest libraries that it can have.
+test-newest:
+	@newest=$$($(PYTHON) .ci/newest_python.py) && rm -rf .venv-newest && \
+		$(MAKE) test PYTHON="$$newest" VENV=.venv-newest
 
 # The tests, with the oldest release that pyproject.toml allows of each library that it names.
 test-lowest: $(INSTALLED)
@@ -60,7 +66,7 @@ bench: $(INSTALLED)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("jaxrec needs Python 3.11 or newer, but $(PYTHON) is %d.%d. Name a newer one, as in: make demo PYTHON=python3.13" % sys.version_info[:2])'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
 $(INSTALLED): pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --editable '.[dev]'

@@ -14,7 +14,7 @@ PAGE = Path(__file__).with_name("api.md")
 # Each public name, with those of its members that are public too.
 SECTIONS = {
     "Describing a problem": (
-        "Network agents size to_scipy",
+        "Network agents size weights to_scipy",
         "read_network",
         "Cost",
         "Problem network agents topics states ideal replace table reduced",
@@ -42,10 +42,14 @@ SECTIONS = {
         "NativeSolver",
         "AdmmSolver",
         "CvxpySolver",
-        "AbstractMethod gain certificate pace",
+        "Given",
+        "AbstractMethod propose prepare gain certificate pace",
+        "Task structure weights steady_state proposal",
+        "Proposal",
         "AbstractCertificate check files from_files",
     ),
     "Judging": (
+        "long_run_cost",
         "optimality",
         "Optimality",
         "exact_cost",

@@ -24,3 +24,5 @@ DIRECT_UNKNOWNS = 1500
 # The orders of the largest semidefinite cone for which CVXPY prefers Clarabel, and that it takes at all.
 CLARABEL_CONE = 30
 LARGEST_CONE = 1000
+# A program with no input larger than this is compiled with light optimization.
+SMALL_PROGRAM_ENTRIES = 10_000

@@ -11,6 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxrec import thresholds
@@ -23,6 +25,7 @@ Pair = Float[Array, "2 n m"]
 
 # Where the Hessian's diagonal exceeds the cost's weights by more, a small residual says little of the error.
 _TRUSTED_STIFFNESS = 1e12
+_LEAST_INVERSE_CONDITION = 1e-4
 
 
 def solve_stationarity(plant: Plant, rhs: Pair) -> Pair:
@@ -41,6 +44,32 @@ def solve_stationarity(plant: Plant, rhs: Pair) -> Pair:
         return jnp.where(solved, found, _together(plant, jnp.where(solved, 0, target)))
 
     return jax.lax.custom_linear_solve(partial(_conditions, plant), rhs, either_way, symmetric=True)
+
+
+def by_lapack(plant: Plant) -> tuple[np.ndarray, np.ndarray] | None:
+    """z_eq and z* of a small plant, sooner than JAX could compile them; None unless nearly all digits are sure."""
+    A, Q, R_inverse, cross = (
+        matrix.to_numpy() for matrix in (plant.A, plant.Q, plant.R_inverse, plant.cross)
+    )
+    dynamics, shape = plant.dynamics, plant.dynamics.beliefs.shape
+    b, deviation = (np.broadcast_to(part, shape).ravel() for part in (plant.b, plant.deviation))
+    d = np.ravel(np.asarray(dynamics.anchoring)[:, None] * np.asarray(dynamics.beliefs))
+
+    def solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        factors, _, solution, singular = scipy.linalg.lapack.dgesv(matrix, rhs)
+        sure = (
+            not singular
+            and scipy.linalg.lapack.dgecon(factors, np.abs(matrix).sum(0).max())[0] > _LEAST_INVERSE_CONDITION
+        )
+        return solution if sure else np.full_like(rhs, np.nan)
+
+    if A.dtype != np.float64 or not np.isfinite([A, Q, R_inverse, cross]).all():
+        return None
+    rest = solve(A + b[:, None] * (np.eye(len(A)) + cross), -d)
+    both = solve(
+        np.block([[Q, A.T], [A, -b[:, None] * R_inverse * b]]), np.concatenate([deviation * rest, -d])
+    )
+    return (rest.reshape(shape), both[: len(A)].reshape(shape)) if np.isfinite(both).all() else None
 
 
 def _conditions(plant: Plant, unknowns: Pair, adjoint: Callable | None = None) -> Pair:

@@ -5,17 +5,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
 from jaxrec._remembering import LastResult
-from jaxrec._tracing import is_concrete, is_plain
+from jaxrec._tracing import is_concrete, is_plain, untraced_arrays
 from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.analysis.constrained_optimum import constrained_optimum
-from jaxrec.analysis.stationarity import solve_stationarity
+from jaxrec.analysis.stationarity import by_lapack, solve_stationarity
 from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import Controller, closed_plant, controller_for
 from jaxrec.model.dynamics import Dynamics, equilibrium_of
-from jaxrec.model.plant import ClosedPlant, Plant
-from jaxrec.model.problem import Problem, plant_of
+from jaxrec.model.plant import ClosedPlant
+from jaxrec.model.problem import Problem
 from jaxrec.programs.compiled import compiled
 
 
@@ -37,19 +37,12 @@ def steady_state(problem: Problem) -> Float[Array, "n m"]:
 
 @LastResult
 def _steady_state(problem: Problem) -> Float[Array, "n m"]:
-    if problem.states > thresholds.DENSE_STATES or not is_plain(problem):
-        return _optimum(problem, problem.dynamics.equilibrium())
-    # One program is compiled and called sooner than three.
-    plant, uncontrolled, optimum = _with_its_parts(problem)
-    plant_of.remember(problem, plant)
-    equilibrium_of.remember(problem.dynamics, uncontrolled)
-    return optimum
-
-
-@compiled
-def _with_its_parts(problem: Problem) -> tuple[Plant, Array, Array]:
-    uncontrolled = problem.dynamics.equilibrium()
-    return problem.reduced(), uncontrolled, _optimum(problem, uncontrolled)
+    small = problem.states <= thresholds.UNCOMPILED_STATES and type(problem.dynamics) is Dynamics
+    if small and is_plain(problem) and (found := by_lapack(problem.reduced())) is not None:
+        uncontrolled, optimum = untraced_arrays(found)
+        equilibrium_of.remember(problem.dynamics, uncontrolled)
+        return optimum
+    return _optimum(problem, problem.dynamics.equilibrium())
 
 
 @compiled

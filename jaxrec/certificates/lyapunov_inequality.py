@@ -4,20 +4,23 @@ The check starts from the gain that is really applied, and shares no formula wit
 """
 
 import abc
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
+from jaxrec._memory import require_memory
 from jaxrec._tracing import with_fields
 from jaxrec.analysis.disturbance import excitation_of
-from jaxrec.analysis.exact_cost import require_dense
+from jaxrec.analysis.exact_cost import dense_bytes
 from jaxrec.certificates.base import AbstractCertificate, Files, Stored
 from jaxrec.certificates.transfers import batch_transfers, flatten_transfers
 from jaxrec.linalg.batched import is_positive_definite
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller
+from jaxrec.model.plant import Plant
 from jaxrec.model.problem import Problem
 from jaxrec.programs.compiled import compiled
 from jaxrec.programs.pattern import Pattern
@@ -65,25 +68,26 @@ class AbstractLyapunovCertificate(AbstractCertificate):
         """Where K may be non-zero for the supply's submatrices to follow from the others'."""
 
     def check(self, problem: Problem, controller: Controller) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+        return self.check_gain(problem.reduced(), controller.feedback)
+
+    def check_gain(self, plant: Plant, gain: Matrix, margin: float = MARGIN) -> tuple[Array, Array]:
         padded = self
         if self.layout is not None and self.weights is not None:
             padded = with_fields(self, weights=self.weights.resized(self.layout.sizes))
-        return padded.check_gain(problem, controller.feedback)
+        return _check(padded, plant, gain, np.array(margin, plant.Q.values.dtype))
 
-    @compiled
-    def check_gain(self, problem: Problem, gain: Matrix, margin: float = MARGIN) -> tuple[Array, Array]:
-        if self.layout is None or problem.states <= thresholds.DENSE_STATES:
-            return self.check_whole(problem, gain, margin)
-        return self.check_by_cluster(problem, gain, margin)
-
-    def check_whole(self, problem: Problem, gain: Matrix, margin: float = MARGIN) -> tuple[Array, Array]:
-        require_dense(problem, "Checking this certificate", "Check it on a machine with more.")
-        whole = Submatrices(*(matrix.dense() for matrix in self._matrices(problem, gain)))
+    def check_whole(self, plant: Plant, gain: Matrix, margin: Any = MARGIN) -> tuple[Array, Array]:
+        require_memory(
+            dense_bytes(plant.d.size),
+            f"Checking this certificate for {plant.d.size:,} states",
+            "Check it on a machine with more.",
+        )
+        whole = Submatrices(*(matrix.dense() for matrix in self._matrices(plant, gain)))
         inequality, size, bound = self._evaluate(whole)
         return _definite(whole.X) & _definite(-inequality - _rounding(size, margin)), bound
 
-    def check_by_cluster(self, problem: Problem, gain: Matrix, margin: float = MARGIN) -> tuple[Array, Array]:
-        layout, m, matrices = self.layout, problem.topics, self._matrices(problem, gain)
+    def check_by_cluster(self, plant: Plant, gain: Matrix, margin: Any = MARGIN) -> tuple[Array, Array]:
+        layout, m, matrices = self.layout, plant.d.shape[1], self._matrices(plant, gain)
         assert layout is not None
         shares = layout.shares(m)
         # Submatrices multiply like the whole only if X is block diagonal, and all lies within the clusters.
@@ -128,10 +132,10 @@ class AbstractLyapunovCertificate(AbstractCertificate):
         )
         return cls(X, excitation, layout_of(structure), weights_from_arrays(split, structure), transfers)
 
-    def _matrices(self, problem: Problem, gain: Matrix) -> tuple[Matrix, ...]:
-        plant, excitation = problem.reduced(), self.excitation
+    def _matrices(self, plant: Plant, gain: Matrix) -> tuple[Matrix, ...]:
+        excitation = self.excitation
         if excitation is None:
-            excitation = TiledMatrix.from_diagonal(jnp.ones_like(problem.initial))
+            excitation = TiledMatrix.from_diagonal(jnp.ones_like(plant.d))
         return plant.A, plant.Q, plant.push_cost, gain.scaled(plant.b), self.X, excitation
 
     def _evaluate(self, part: Submatrices) -> tuple[Array, Array, Array]:
@@ -140,6 +144,14 @@ class AbstractLyapunovCertificate(AbstractCertificate):
         supply, bound = self.supply_and_bound(part, Y)
         half, size = drift - Y + supply / 2, jnp.abs(drift) + jnp.abs(Y) + jnp.abs(supply) / 2
         return half + half.mT, size + size.mT, bound
+
+
+@compiled
+def _check(
+    certificate: AbstractLyapunovCertificate, plant: Plant, gain: Matrix, margin: Any
+) -> tuple[Array, Array]:
+    whole = certificate.layout is None or plant.d.size <= thresholds.DENSE_STATES
+    return (certificate.check_whole if whole else certificate.check_by_cluster)(plant, gain, margin)
 
 
 def _rounding(size: Array, margin: float) -> Array:

@@ -3,6 +3,8 @@
 Vectors have the shape (n, m). In a matrix, each node's states stand together.
 """
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -70,7 +72,7 @@ class TiledMatrix(eqx.Module):
             return self
         return TiledMatrix(pattern, take(self.values, self.pattern.positions_of(pattern)))
 
-    def with_values(self, values: Array) -> "TiledMatrix":
+    def with_values(self, values: Any) -> "TiledMatrix":
         return TiledMatrix(self.pattern, values)
 
     def scaled(self, rows: Factors, cols: Factors = 1.0) -> "TiledMatrix":
@@ -92,6 +94,13 @@ class TiledMatrix(eqx.Module):
             return join_tiles(take(self.tiles, self.pattern.table()))
         grid = jnp.zeros((n, n, m, m), self.values.dtype)
         return join_tiles(grid.at[self.pattern.ends].add(self.tiles))
+
+    def to_numpy(self) -> np.ndarray:
+        """`dense` on the host, which has nothing to compile."""
+        pattern, tiles = self.pattern, host_tiles(self.entries)
+        grid = np.zeros((pattern.size, pattern.size, *tiles.shape[1:]), tiles.dtype)
+        grid[pattern.rows, pattern.cols] = tiles
+        return join_tiles(grid)  # type: ignore[arg-type,return-value]
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         tiles, size = host_tiles(self.entries), self.pattern.size * self.values.shape[1]
@@ -138,7 +147,7 @@ class DenseMatrix(eqx.Module):
     def scaled(self, rows: Factors, cols: Factors = 1.0) -> "DenseMatrix":
         return DenseMatrix(jnp.ravel(rows)[:, None] * self.values * jnp.ravel(cols), self.states)
 
-    def with_values(self, values: Array) -> "DenseMatrix":
+    def with_values(self, values: Any) -> "DenseMatrix":
         return DenseMatrix(values, self.states)
 
     def dense(self) -> Float[Array, "nm nm"]:

@@ -26,7 +26,8 @@ class Dynamics(eqx.Module):
     """ż = A_uz z + d_z + κ (w − z), with A_uz = I ⊗ (C − I) − (L + A_a) ⊗ I and d_z = (A_a ⊗ I) z∘.
 
     A subclass may change the linear plant, by overriding `drift`, `forcing` or `responsiveness`. It may also
-    override `__call__` with any vector field, which simulations then follow, though designs cannot.
+    override `__call__` with any vector field, which simulations, long-run costs and every study then follow,
+    though our designs cannot.
 
     Attributes:
         network: who follows whom, before `influence`.

@@ -52,13 +52,11 @@ class Network(eqx.Module):
             are summed, and a table keeps the largest.
         columns: the two columns of a table that hold the ends, by name or by number from 1.
 
-    Attributes:
-        padded_weights: `weights`, and then zeros up to one of a few lengths that similar graphs share.
-
     Example:
         network = jaxrec.Network(nx.karate_club_graph(), normalize="rows")
     """
 
+    # `weights`, and then zeros up to the capacity of `edges`.
     padded_weights: Float[Array, " entries"]
     edges: Pattern
     roster: Roster

@@ -1,6 +1,7 @@
 """What can be known of a user's subclass of the dynamics: whether it is linear, and whether it has changed."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -38,7 +39,7 @@ def linearity(dynamics: Dynamics) -> bool | None:
 
 
 @compiled
-def _drifts(dynamics: Dynamics, points: Array) -> tuple[Array, Array]:
+def _drifts(dynamics: Dynamics, points: Any) -> tuple[Array, Array]:
     return jax.vmap(dynamics.drift)(points), jax.vmap(dynamics.drift_matrix().__matmul__)(points)
 
 

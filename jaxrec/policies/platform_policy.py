@@ -92,7 +92,9 @@ class PlatformPolicy(Controller, AbstractPolicy):
         return self
 
     def state_diagonal(self, of_opinions: Array, state: Estimate | None) -> Estimate | None:
-        return self.estimator and Estimate(self.estimator.diagonal(of_opinions), jnp.zeros_like(of_opinions))
+        if self.estimator is None:
+            return None
+        return Estimate(self.estimator.diagonal(of_opinions), jnp.zeros_like(of_opinions))
 
     @property
     def review_gap(self) -> float | None:

@@ -51,11 +51,9 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     del flat.__wrapped__  # or JAX would look for the static arguments in the signature of `function`
 
     @cache
-    def jitted(outermost: bool) -> Any:
-        # XLA takes options only for a whole program.
-        program = jax.jit(
-            flat, static_argnums=(0, 1), compiler_options=compiler_options() if outermost else None
-        )
+    def jitted(small: bool | None) -> Any:
+        options = None if small is None else compiler_options(small)
+        program: Any = jax.jit(flat, static_argnums=(0, 1), compiler_options=options)
         room.on_release(program.clear_cache)
         return program
 
@@ -67,7 +65,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             dynamic = [leaf.as_data() if isinstance(leaf, Pattern) else leaf for leaf in dynamic]
         else:
             room.make_room()
-        result, computed = jitted(not staged and is_concrete(dynamic))(skeleton, _thresholds(), dynamic)
+        # XLA takes options only for a whole program.
+        arrays = jax.tree.leaves(dynamic)
+        small = (
+            None
+            if staged or not is_concrete(arrays)
+            else all(array.size <= thresholds.SMALL_PROGRAM_ENTRIES for array in arrays)
+        )
+        result, computed = jitted(small)(skeleton, _thresholds(), dynamic)
         return put_together(result.skeleton, computed, given)
 
     return call
@@ -99,7 +104,7 @@ def take_apart(tree: Any, arguments: Sequence[Any] = ()) -> tuple[Skeleton, list
                     return slot
             patterns.append((leaf, _Slot(len(dynamic))))
         elif isinstance(leaf, Frozen) and not arguments:
-            return Withheld(leaf, (type(leaf), leaf.outline))
+            return Withheld(leaf, (type(leaf).__name__, leaf.outline))
         elif not eqx.is_array(leaf):
             return leaf
         dynamic.append(leaf)
@@ -120,16 +125,15 @@ def _filled(skeleton: Skeleton, dynamic: Sequence[Any], arguments: Sequence[Any]
     ]
 
 
-def compiler_options(light: bool = False) -> dict[str, Any]:
+def compiler_options(small: bool) -> dict[str, Any]:
     """Ours, but for those that the user has set."""
     if jax.default_backend() != "cpu":
         return {}
     # More pieces than cores only add their overhead.
     options = quick_options() | {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
-    if light:
+    if small:
+        # On small arrays the time goes to LAPACK, and more optimization only takes longer to compile.
         options["xla_backend_optimization_level"] = 1
-    if os.environ.get("JR_LEVEL"):
-        options["xla_backend_optimization_level"] = int(os.environ["JR_LEVEL"])
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 

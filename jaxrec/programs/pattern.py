@@ -1,5 +1,6 @@
 """Sparsity patterns: where a matrix may have entries."""
 
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -131,6 +132,10 @@ class Pattern(Frozen):
 
     @cached_property
     def digest(self) -> bytes:  # type: ignore[override]
+        if self._has_values and self._origin is not None and self._leaves[0].ndim > 1:
+            with suppress(InputError):
+                return self.host.digest
+            return digest_of("different patterns", *map(np.asarray, self._leaves))
         return digest_of("Pattern", self.size, _keys(self.size, self.rows, self.cols))
 
     def __len__(self) -> int:

@@ -92,7 +92,7 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
 
 def _design(problem: Problem, method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dict[str, Any]:
     design = outcome.design
-    controller = design and saved_controller(problem, design)
+    controller = None if design is None else saved_controller(problem, design)
     return {
         "bound": _finite(outcome.bound),
         "exact_cost": _finite(outcome.exact_cost),

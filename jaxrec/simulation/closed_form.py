@@ -26,7 +26,7 @@ def closed_form(loop: Loop, initial: np.ndarray, times: np.ndarray) -> tuple[Pat
     problem, controller = loop.problem, loop.controller
     assert controller is not None
     plant, size, shape = problem.reduced(), problem.states, problem.initial.shape
-    A, Q, R, cross = (matrix.to_scipy().toarray() for matrix in (plant.A, plant.Q, plant.R, plant.cross))
+    A, Q, R, cross = (matrix.to_numpy() for matrix in (plant.A, plant.Q, plant.R, plant.cross))
     uncontrolled, b = np.asarray(problem.dynamics.equilibrium()), np.broadcast_to(plant.b, shape).ravel()
     policy = -(controller.sparse_gain() + controller.cross.to_scipy()).toarray()
     offset = np.asarray(controller.offset)

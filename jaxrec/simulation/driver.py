@@ -101,8 +101,8 @@ def drive(integrator: Integrator, course: Course, stops: Stops, noise: ProcessNo
 
 def _instants(loop: Loop, stops: Stops, end: Any, noise: ProcessNoise | None) -> float | None:
     """At most so many lie before this time; None if traced values decide that."""
-    gaps = [loop.platform.interval, loop.platform.noise is not None and NOISE_STEP, loop.policy.review_gap]
-    gaps = [gap for gap in gaps if gap is not None and gap is not False]
+    readings = None if loop.platform.noise is None else NOISE_STEP
+    gaps = [gap for gap in (loop.platform.interval, readings, loop.policy.review_gap) if gap is not None]
     if not is_concrete(gaps, end):
         return None
     others = len(stops.times) + len(loop.later_networks) + (0 if noise is None else len(noise.grid))

@@ -40,6 +40,7 @@ class Integrator(eqx.Module):
     Attributes:
         damps: whether explicit steps stay short enough to damp every mode. At rest the error control lets them
             grow until the fastest mode neither grows nor fades, and a derivative then never settles.
+        escape: the size of an opinion at which to give up, since steps shrink without end as a loop blows up.
     """
 
     solver: diffrax.AbstractSolver | str
@@ -49,6 +50,7 @@ class Integrator(eqx.Module):
     tolerance: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     damps: bool = eqx.field(static=True, default=False)
+    escape: Array | None = None
 
     def __call__(self, field: Field, initial: Array, times: Array) -> Stretch:
         term = diffrax.ODETerm(vector_field)
@@ -90,6 +92,7 @@ class Integrator(eqx.Module):
             saveat=diffrax.SaveAt(subs=subs) if watch else diffrax.SaveAt(ts=times),
             stepsize_controller=control,
             adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(),
+            event=None if self.escape is None else diffrax.Event(eqx.Partial(_has_escaped, self.escape)),
             max_steps=self.max_steps,
             throw=False,
         )
@@ -150,6 +153,10 @@ def is_stiff(fastest_rate: Any, horizon: Any) -> Any:
 def _saturation(time: Any, state: State, field: Field) -> Float[Array, ""]:
     """A number, since Diffrax fills the steps that were not taken with infinity."""
     return field.clipped(state[0]).any().astype(state[0].dtype)
+
+
+def _has_escaped(size: Array, t: Any, y: State, args: Field, **others: Any) -> Bool[Array, ""]:
+    return jnp.abs(args.parts(y[0])[0]).max() > size
 
 
 def _largest(errors: Any) -> Float[Array, ""]:

@@ -27,6 +27,8 @@ from jaxrec.simulation.trajectory import Trajectory, trajectory_of
 
 # With so many states, one or another meets a limit at every instant, which would make all steps tiny.
 _LARGE_TOLERANCE = 1e-5
+# Opinions have diverged once they are this many times as large as the beliefs and the start, plus one.
+_DIVERGED = 1e4
 
 
 class LongRun(eqx.Module):
@@ -139,7 +141,11 @@ class Simulated(AbstractEvaluator):
 
         request = Request(problem, loop, loop.problem.initial, times)  # type: ignore[arg-type]
         course = course_of(loop, request.start, request.key) if times is None else request.course()
-        integrator = with_fields(checked_integrator(problem, self.settings), damps=not is_plain(course))
+        xp, sizes = with_namespace((request.start, loop.problem.dynamics.beliefs))
+        escape = untraced_arrays(_DIVERGED * (1 + xp.abs(xp.stack(sizes)).max()))
+        integrator = with_fields(
+            checked_integrator(problem, self.settings), damps=not is_plain(course), escape=escape
+        )
         stops = stops_for(loop, times, integrator.tolerance, self.patience)
         path, windows = drive(integrator, course, stops), stops.enough
         assert isinstance(windows, Windows)

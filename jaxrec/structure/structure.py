@@ -15,7 +15,7 @@ from jaxrec.linalg.subsets import Subsets
 from jaxrec.model.controller import Controller
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
-from jaxrec.programs.frozen import Frozen
+from jaxrec.programs.frozen import Frozen, revealed
 from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.communities import communities
 from jaxrec.structure.cover import Cover, capped_neighborhoods
@@ -90,7 +90,7 @@ class Structure(Frozen):
             blocks = problem.groups if blocks is None else problem.network.roster.parts(blocks, "blocks")
         _check_groups_are_whole(problem, blocks)
         self.blocks: Partition = blocks
-        self.edges, self._groups = problem.network.edges.host, problem.groups
+        self.edges, self._groups = problem.network.edges.host, revealed(problem.groups)
         ties = self._ties()
         mask = mask if isinstance(mask, Pattern) else block_mask(mask, ties, blocks.labels)
         self.mask: Pattern = mask if max_read is None else limited(mask, problem, blocks, max_read)
@@ -207,7 +207,7 @@ class Structure(Frozen):
 
     def check_fits(self, problem: Problem) -> None:
         """Raises unless this structure was made for the problem's network and groups."""
-        if problem.network.edges != self.edges or problem.groups != self._groups:
+        if problem.network.edges != self.edges or revealed(problem.groups) != self._groups:
             raise InputError(
                 "This structure was made for a problem with other edges or exposure groups. "
                 "Make one for this problem with jaxrec.Structure(problem, ...)."

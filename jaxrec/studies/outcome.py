@@ -63,7 +63,7 @@ class Outcome:
 
     @property
     def trajectory(self) -> Trajectory | None:
-        return self.performance and self.performance.trajectory
+        return None if self.performance is None else self.performance.trajectory
 
     @property
     def long_run_cost(self) -> float | None:

@@ -13,8 +13,9 @@ from jaxrec import thresholds
 from jaxrec._threads import one_blas_thread
 from jaxrec._tracing import untraced_arrays, with_fields
 from jaxrec._warnings import collected
+from jaxrec.analysis.steady_state import keeping_recommendations
 from jaxrec.linalg.sparse import DenseMatrix
-from jaxrec.model.controller import Controller, recommendations_of
+from jaxrec.model.controller import Controller
 from jaxrec.model.platform import reaches_its_best
 from jaxrec.model.problem import Problem
 from jaxrec.policies.stability import Stability
@@ -105,7 +106,7 @@ class Steps:
         platform, proof, end = problem.constraints, design.stability, None
         if proof is None and design.aims_at_optimum and int(design.status) != Status.UNSTABLE:
             end = at_rest(
-                problem, design.steady_state, recommendations_of(design.controller, design.steady_state)
+                problem, design.steady_state, keeping_recommendations(problem.dynamics, design.steady_state)
             )
         elif (
             proof is not None

@@ -210,7 +210,7 @@ class PointProgram:
         kept = self.scenario.samples * self.scenario.problem.states if self.trajectories else 0
         return 8 * len(self.methods) * (1 + len(self.columns) + kept)
 
-    def __call__(self, values: Mapping[str, Array], setting: Setting | None = None) -> dict[str, Array]:
+    def __call__(self, values: Mapping[str, Any], setting: Setting | None = None) -> dict[str, Any]:
         """`setting` is that of one of the swept graphs."""
         problem = self.grid.problem_at(values, setting and self.grid.problem_on(setting.network))
         problem = with_agents_chosen(problem)

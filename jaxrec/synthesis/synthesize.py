@@ -98,6 +98,7 @@ def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
             proof = unproved(obstacle)
         elif is_concrete(problem, policy):
             proof = stability(problem, policy)
+    verdict: tuple
     if certificate is not None:
         verdict = certificate.check(problem, policy)
     elif proof is not None:

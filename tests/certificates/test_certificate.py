@@ -8,8 +8,10 @@ from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
 from jaxrec.synthesis.inequalities.repair import repair
 from tests.support import assert_close, printed
 
-by_cluster = eqx.filter_jit(lambda problem, gain, certificate: certificate.check_by_cluster(problem, gain))
-whole = eqx.filter_jit(lambda problem, gain, certificate: certificate.check_whole(problem, gain))
+by_cluster = eqx.filter_jit(
+    lambda problem, gain, certificate: certificate.check_by_cluster(problem.reduced(), gain)
+)
+whole = eqx.filter_jit(lambda problem, gain, certificate: certificate.check_whole(problem.reduced(), gain))
 
 
 def certified(method):

@@ -91,6 +91,23 @@ def test_verify_finds_each_false_claim(results, tmp_path, check):
     assert check in [found.name for found in jaxrec.verify(out).checks if not found.holds]
 
 
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("sparse-riccati", {"long_run_cost": 1.0}),
+        ("sparse-riccati", {"stable": False}),
+        ("naive", {"total_cost": 1.0}),
+        ("myopic", {"weight_change": 2.0}),
+        ("no intervention", {"polarization": 9.0}),
+        ("invented", {"stable": True}),
+    ],
+)
+def test_verify_finds_an_edited_policy(results, tmp_path, name, change):
+    out = shutil.copytree(results, tmp_path / "out")
+    _edit_summary(out, lambda summary: summary["platform"]["policies"].setdefault(name, {}).update(change))
+    assert {found.subject for found in jaxrec.verify(out).checks if not found.holds} == {name}
+
+
 def test_a_platform_cannot_pass_for_format_1(results, tmp_path):
     _edit_summary(out := shutil.copytree(results, tmp_path / "out"), lambda summary: summary.update(format=1))
     with pytest.raises(jaxrec.InputError, match="has a platform"):

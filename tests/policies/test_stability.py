@@ -112,3 +112,29 @@ def test_nothing_of_the_ideal_loop_is_carried_over():
     for method in ("dissipativity", "h2", "h2-paper", "polished"):
         with pytest.raises(jaxrec.InputError, match=f"{method} cannot honour a platform"):
             jaxrec.synthesize(problem, method=method)
+
+
+def test_a_loop_that_is_bistable_through_its_topics_responsiveness_is_not_called_stable():
+    class ByTopic(jaxrec.Dynamics):
+        @property
+        def responsiveness(self):
+            return np.array([[1.0, 0.02]])
+
+    base = jaxrec.Problem(np.zeros((1, 1)), beliefs=np.zeros((1, 2)))
+    problem = on(
+        base.replace(dynamics=ByTopic(**vars(base.dynamics))), catalogue=[[-1, -1], [1, 1]], interval=0.002
+    )
+
+    def controller(F):
+        return jaxrec.Controller.from_gain(problem, np.array(F) - base.reduced().cross.to_numpy())
+
+    bistable = controller([[-0.1, -1.0], [-4.2, 4.3]])
+    ends = [
+        jaxrec.simulate(problem, bistable, initial=[[start, 0]], samples=2).opinions[-1, 0, 0]
+        for start in (-0.5, 0.5)
+    ]
+    assert ends[0] < -0.5 and ends[1] > 0.5 and not jaxrec.stability(problem, bistable).stable
+    # This gain is too strong for the maximum norm, and still gets its proof.
+    assert (
+        jaxrec.stability(problem, controller([[0.5, 0], [0, 0]])).argument == "a quadratic Lyapunov function"
+    )

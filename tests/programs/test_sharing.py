@@ -159,7 +159,7 @@ def test_only_our_own_programs_are_dropped_when_the_process_is_nearly_full(monke
     room.make_room()
     monkeypatch.undo()
     with compilations() as found:
-        assert users(1.0) == before[1] and not found
+        assert float(users(1.0)) == float(before[1]) and not found
         assert_close(jaxrec.steady_state(jaxrec.Problem(random_graph(5))), before[0])
     assert found
 
@@ -207,7 +207,7 @@ for leaves in (3, 4):
 """
     (earlier := tmp_path / "programs").mkdir()
     first = run(script.format(10**8, str(tmp_path)))
-    damaged, *sound = sorted(tmp_path.glob("compiled/jit__with_its_parts*-cache"))
+    damaged, *sound = sorted(tmp_path.glob("compiled/jit_derive_plant*-cache"))
     size, written = damaged.stat().st_size, [file.stat().st_mtime_ns for file in sound]
     damaged.write_bytes(damaged.read_bytes()[:500])
     assert run(script.format(10**8, str(tmp_path))) == (first[0], "")

@@ -70,7 +70,7 @@ def test_a_foreign_folder_is_refused(tmp_path, name):
 
 
 def test_other_unusable_destinations(tmp_path, monkeypatch):
-    write(tmp_path / "future", "first", version=3)
+    write(tmp_path / "future", "first", version=4)
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")
     for name, message in [

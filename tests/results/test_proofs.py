@@ -81,3 +81,26 @@ def test_a_gain_that_no_longer_earns_its_figures_fails(folder, factor, check):
 
 def test_proved_figures_are_rounded_up():
     assert (at_most(1.00001), at_most(np.inf), share_above(1.01201)) == ("≤1.0001×", "-", "1.3%")
+
+
+@pytest.mark.parametrize(
+    ("section", "method", "key", "value"),
+    [
+        ("designs", METHOD, "local", False),
+        ("designs", METHOD, "signal_pairs", 34),
+        ("designs", METHOD, "recommendation_pairs", 34),
+        ("designs", METHOD, "long_run_cost", 0.1),
+        ("designs", METHOD, "relative_to_feedforward", 0.5),
+        ("references", "riccati", "local", True),
+        ("references", "riccati", "exact_cost", 1.0),
+        ("references", "riccati", "proved_ratio", 0.9),
+        ("references", "riccati", "signal_pairs", 34),
+        ("references", "riccati", "signal_pairs", None),
+        ("references", "invented", "stable", True),
+    ],
+)
+def test_an_edited_figure_fails(saved, folder, section, method, key, value):
+    if method == "riccati" and not saved[0].references:
+        pytest.skip("a large network has no such reference")
+    edit_summary(folder, lambda summary: summary[section].setdefault(method, {}).update({key: value}))
+    assert method in {check.subject for check in jaxrec.verify(folder).checks if not check.holds}

@@ -93,7 +93,7 @@ def test_pickles_and_newer_formats_are_refused(folder):
     np.save(folder / "h2/offset.npy", np.zeros(8, object))
     with pytest.raises(jaxrec.InputError, match="allow_pickle=False"):
         jaxrec.load_results(folder)
-    edit_summary(folder, lambda summary: summary.update(format=3))
+    edit_summary(folder, lambda summary: summary.update(format=4))
     with pytest.raises(jaxrec.InputError, match="Upgrade"):
         jaxrec.load_results(folder)
 

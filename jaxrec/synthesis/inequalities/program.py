@@ -148,9 +148,9 @@ class AbstractSolver(eqx.Module):
 
     def steady_state(
         self, problem: Problem, layout: Layout
-    ) -> tuple[Float[Array, "n m"] | None, Bool[Array, ""]]:
+    ) -> tuple[Float[Array, "n m"] | None, Bool[Array, ""] | bool]:
         """z* if the solver finds it its own way, and whether that converged."""
-        return None, jnp.array(True)
+        return None, True
 
     @abc.abstractmethod
     def solve(self, program: Program, warm: Any = None) -> Solution:

@@ -1,10 +1,13 @@
 """Moving a solver's answer, which may be slightly infeasible, to a certificate that holds strictly."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxrec._tracing import with_fields
+from jaxrec._tracing import is_plain, with_fields
 from jaxrec.certificates.lyapunov_inequality import MARGIN, AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.problem import Problem
@@ -18,7 +21,6 @@ _NEGLIGIBLE_NUDGE = 1e-7
 _LAST_NUDGE = 1e12
 
 
-@compiled
 def repair(
     problem: Problem, inequality: Inequality, gain: TiledMatrix, certificate: AbstractLyapunovCertificate
 ) -> tuple[TiledMatrix, AbstractLyapunovCertificate]:
@@ -26,19 +28,30 @@ def repair(
 
     The amount counts as a constant in derivatives. If none suffices, the caller's check will fail.
     """
-    frozen_problem, frozen = jax.lax.stop_gradient((problem, (gain, certificate)))
+    plant = problem.reduced()
+    plain = is_plain(plant, gain, certificate)
+    xp: Any = np if plain else jnp
+    fixed = (plant, gain, certificate) if plain else jax.lax.stop_gradient((plant, gain, certificate))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        growth = jnp.where(state[0] < _NEGLIGIBLE_NUDGE, _GROWTH**3, _GROWTH)
-        amount = jnp.where(state[0] < 0, 0.0, jnp.maximum(growth * state[0], _FIRST_NUDGE))
-        nudged_gain, nudged = _nudge(inequality, *frozen, amount)
-        holds, bound = nudged.check_gain(frozen_problem, nudged_gain, 4 * MARGIN)
-        return amount, holds | jnp.isnan(bound) | (amount > _LAST_NUDGE)
+        growth = xp.where(state[0] < _NEGLIGIBLE_NUDGE, _GROWTH**3, _GROWTH)
+        amount = xp.where(state[0] < 0, 0.0, xp.maximum(growth * state[0], _FIRST_NUDGE))
+        nudged_gain, nudged = fixed[1:] if plain and not amount else _nudge(inequality, *fixed[1:], amount)
+        holds, bound = map(xp.asarray, nudged.check_gain(fixed[0], nudged_gain, 4 * MARGIN))
+        return amount, holds | xp.isnan(bound) | (amount > _LAST_NUDGE)
 
-    amount, _ = jax.lax.while_loop(lambda state: ~state[1], attempt, (jnp.array(-1.0), jnp.array(False)))
-    return _nudge(inequality, gain, certificate, amount)
+    state = xp.array(-1.0), xp.array(False)
+    if not plain:
+        return _nudge(
+            inequality, gain, certificate, jax.lax.while_loop(lambda state: ~state[1], attempt, state)[0]
+        )
+    # A loop on the host shares the program of the final check, and the first attempt nearly always holds.
+    while not state[1]:
+        state = attempt(state)
+    return _nudge(inequality, gain, certificate, state[0]) if state[0] else (gain, certificate)
 
 
+@compiled
 def _nudge(
     inequality: Inequality, gain: TiledMatrix, certificate: AbstractLyapunovCertificate, amount: Array
 ) -> tuple[TiledMatrix, AbstractLyapunovCertificate]:

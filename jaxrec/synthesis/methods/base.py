@@ -1,14 +1,17 @@
 """What every method of design is given, and what it gives back."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import memory_limit
+from jaxrec._tracing import is_plain
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.analysis.exact_cost import dense_bytes
 from jaxrec.analysis.steady_state import steady_state
@@ -56,6 +59,9 @@ class Task:
     # False where a sweep will give `propose` all topics at once, with numbers that may mix their modes.
     may_split: bool = True
 
+    def __post_init__(self) -> None:
+        self._is_plain = is_plain(self.problem)
+
     @cached_property
     def structure(self) -> Structure:
         """Blocks, mask and clusters."""
@@ -79,7 +85,9 @@ class Task:
     @cached_property
     def steady_state(self) -> Float[Array, "n m"]:
         """z*, the best steady state."""
-        return steady_state(self.problem)
+        # A policy may first ask for it while it is being traced, and the answer must outlast that trace.
+        with jax.core.eval_context() if self._is_plain else nullcontext():
+            return steady_state(self.problem)
 
     def proposal(self, gain: Any, steady_state: Array | None = None, **details: Any) -> "Proposal":
         """The policy with this gain that leads to z*, with the limits and estimates that a platform needs.

@@ -3,11 +3,9 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 
-from jaxrec._tracing import is_plain, with_fields
+from jaxrec._tracing import is_plain, untraced_arrays, with_fields, with_namespace
 from jaxrec.model.problem import Problem
-from jaxrec.programs.compiled import compiled
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Strength, Weights, true_sizes
 from jaxrec.synthesis.inequalities.free_split import without_nested_clusters
@@ -54,25 +52,24 @@ def weights_of(split: Split, problem: Problem) -> Weights | FreeWeights:
 
 
 def proposal_of(task: Task, lmi: LMI, weights: Weights | FreeWeights, candidate: Candidate) -> Proposal:
-    gain, certificate, target, details = _repaired(task.problem, lmi, weights, candidate)
+    gain, certificate = lmi.repaired(task.problem, weights, candidate)
+    target, settled = lmi.solver.steady_state(task.problem, lmi.layout)
     if certificate.weights is not None and isinstance(structure := lmi.layout.source, Structure):
         certificate = with_fields(
             certificate, weights=certificate.weights.resized(true_sizes(structure.cover))
         )
-    return task.proposal(gain, target, certificate=certificate, solver=lmi.solver.name, **details)
-
-
-@compiled
-def _repaired(problem: Problem, lmi: LMI, weights: Weights | FreeWeights, candidate: Candidate) -> tuple:
-    target, settled = lmi.solver.steady_state(problem, lmi.layout)
-    history = jax.tree.map(
-        lambda row: jnp.where(jnp.arange(len(row)) < candidate.steps, row, jnp.nan), candidate.history
+    xp, (converged, settled, steps, gap, bound, history) = with_namespace(
+        (candidate.converged, settled, candidate.steps, candidate.gap, candidate.bound, candidate.history)
     )
-    details = {
-        "converged": candidate.converged & settled,
-        "steps": candidate.steps,
-        "history": history,
+    history = jax.tree.map(lambda row: xp.where(xp.arange(len(row)) < steps, row, xp.nan), history)
+    return task.proposal(
+        gain,
+        target,
+        certificate=certificate,
+        converged=converged & settled,
+        solver=lmi.solver.name,
+        steps=candidate.steps,
+        history=untraced_arrays(history),
         # An answer that needed a costly repair was not as close to the optimum as its solver thought.
-        "expected_bound": (1 + jnp.fmax(_REPAIR_ALLOWANCE, candidate.gap)) * candidate.bound,
-    }
-    return *lmi.repaired(problem, weights, candidate), target, details
+        expected_bound=(1 + xp.fmax(_REPAIR_ALLOWANCE, gap)) * bound,
+    )
