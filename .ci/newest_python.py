@@ -1,4 +1,4 @@
-"""Prints the path of the newest Python on the PATH or in pyenv. Says loudly if none is newer than this one."""
+"""Prints the path of the newest Python on this machine, and fails loudly if none is newer than this."""
 
 import os
 import re

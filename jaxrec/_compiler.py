@@ -54,9 +54,8 @@ def _drop_damaged_entries(folder: Path) -> None:
     """JAX warns at every run of an entry that was cut short, and never replaces it."""
     marker = folder / "jaxrec-checked"
     checked = marker.stat().st_mtime_ns if marker.exists() else 0
-    if new := {
-        entry: changed for entry in folder.glob("*-cache") if (changed := entry.stat().st_mtime_ns) > checked
-    }:
+    entries = ((entry, entry.stat().st_mtime_ns) for entry in folder.glob("*-cache"))
+    if new := {entry: changed for entry, changed in entries if changed > checked}:
         for entry in new:
             if entry.is_file() and not _is_whole(entry.read_bytes()):
                 entry.unlink()

@@ -17,7 +17,7 @@ _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 def warn(message: str, stacklevel: int = 2) -> None:
-    """Raises a `JaxrecWarning`, unless this thread is collecting them. `stacklevel` is as in `warnings.warn`."""
+    """Raises a `JaxrecWarning`, unless this thread is collecting them."""
     if (messages := _collector.get()) is None:
         warnings.warn(message, JaxrecWarning, stacklevel + 1)
     else:

@@ -46,7 +46,7 @@ def test_a_tuning_step(scenario):
     lmi = prepare_lmi(
         problem, scenario.structure, METHODS["dissipativity"].inequality, jaxrec.NativeSolver(), None
     )
-    descent = Descent(problem, lmi, weights, Objective("cost"), adam(0.1), 1e-3)
+    descent = Descent.of(problem, lmi, weights, Objective("cost"), 1e-3, adam(0.1))
     leaves, tree = jax.tree.flatten(descent.start(weights))
     step = eqx.filter_jit(Descent.step)
     assert_lowers_for_cuda(

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxrec import thresholds
+from jaxrec._guards import require_untraced
 from jaxrec._remembering import LastResult
-from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
+from jaxrec._tracing import untraced_arrays, with_fields
 from jaxrec.analysis.greedy_reach import Response, select_reach
 from jaxrec.errors import InputError
 from jaxrec.model.platform import Count
 from jaxrec.model.problem import Problem, check_problem
+
+_CHOOSE_FIRST = "Take jaxrec.choose_reach(problem).problem beforehand, and list those observed."
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ def with_agents_chosen(problem: Problem) -> Problem:
 
 @LastResult
 def _reach(problem: Problem) -> Reach:
-    _require_concrete(problem)
+    require_untraced(problem, "Choosing agents", _CHOOSE_FIRST)
     places, costs, exhaustive = select_reach(problem, problem.constraints.reach.number)
     chosen = _with_marks(problem, "reach", places)
     return Reach(tuple(problem.agents[place] for place in places), np.array(costs), exhaustive, chosen)
@@ -75,23 +78,20 @@ def _reach(problem: Problem) -> Reach:
 @LastResult
 def _with_observed(problem: Problem) -> Problem:
     """Greedily, those who best explain how settled opinions vary with beliefs; or the most followed."""
-    _require_concrete(problem)
+    require_untraced(problem, "Choosing agents", _CHOOSE_FIRST)
     count, (n, m) = problem.constraints.observed.number, problem.initial.shape
     if count == n:
         return with_fields(problem, platform=dataclasses.replace(problem.constraints, observed=None))
     if problem.states > thresholds.DENSE_STATES:
-        return _with_marks(
-            problem, "observed", np.argsort(-problem.dynamics.ties.to_scipy().sum(0), kind="stable")[:count]
-        )
+        followers = problem.dynamics.ties.to_scipy().sum(0)
+        return _with_marks(problem, "observed", np.argsort(-followers, kind="stable")[:count])
     spread = Response(problem).dense * np.repeat(np.asarray(problem.dynamics.anchoring, float), m)
     covariance = spread @ spread.T
     places: list[int] = []
     for _ in range(count):
         others = np.setdiff1d(np.arange(n), places)
-        rows, own = (
-            covariance.reshape(n, m, -1)[others],
-            np.einsum("iaib->iab", covariance.reshape(n, m, n, m)),
-        )
+        rows = covariance.reshape(n, m, -1)[others]
+        own = np.einsum("iaib->iab", covariance.reshape(n, m, n, m))
         weights = np.linalg.solve(own[others], rows)
         best = np.sum(weights * rows, (1, 2)).argmax()
         covariance = covariance - rows[best].T @ weights[best]
@@ -102,11 +102,3 @@ def _with_observed(problem: Problem) -> Problem:
 def _with_marks(problem: Problem, name: str, places: Any) -> Problem:
     marks = untraced_arrays(np.isin(np.arange(problem.network.size), places))
     return with_fields(problem, platform=dataclasses.replace(problem.constraints, **{name: marks}))
-
-
-def _require_concrete(problem: Problem) -> None:
-    if not is_concrete(problem):
-        raise InputError(
-            "Agents are chosen on the host, so that cannot be traced. Outside jit, vmap and grad, take "
-            "jaxrec.choose_reach(problem).problem, and list those observed."
-        )

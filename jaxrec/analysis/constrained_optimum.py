@@ -63,10 +63,8 @@ class _SteadyProgram(AbstractProgram):
 
     def scale(self) -> Triple:
         cost, ones = self.problem.cost, jnp.ones_like(self.uncontrolled)
-        state, effort = (
-            cost.deviation + cost.polarization + cost.mismatch,
-            (cost.effort + cost.mismatch) * ones,
-        )
+        state = cost.deviation + cost.polarization + cost.mismatch
+        effort = (cost.effort + cost.mismatch) * ones
         state = jnp.where(self.reached, state, state + effort - cost.engagement - 2 * cost.mismatch)
         if self.problem.constraints.catalogue is not None:
             effort = effort.mean(1, keepdims=True) * ones
@@ -100,14 +98,8 @@ def optimum_from(problem: Problem, uncontrolled: Float[Array, "n m"], start: Tri
     limited = problem.constraints.opinion_limits is not None
     found = minimize_within(program, start, problem.states <= thresholds.DENSE_STATES, polish=limited)
     z, (kept, w, _) = found.point[0], program.project(found.unknown)
-    return Optimum(
-        z,
-        jnp.where(program.reached, w, z),
-        found.unknown,
-        program.scale()[0] * (found.unknown[0] - z),
-        found.converged,
-        jnp.abs(z - kept).max(),
-    )
+    shown, multiplier = jnp.where(program.reached, w, z), program.scale()[0] * (found.unknown[0] - z)
+    return Optimum(z, shown, found.unknown, multiplier, found.converged, jnp.abs(z - kept).max())
 
 
 @LastResult

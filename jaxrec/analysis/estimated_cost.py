@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxrec._guards import check_whole
 from jaxrec._tracing import is_concrete
 from jaxrec._warnings import warn
 from jaxrec.analysis.disturbance import excitation_of
@@ -87,8 +88,7 @@ def estimate_cost(
     """
     check_problem(problem)
     check_controller(problem, controller)
-    if not isinstance(probes, Integral) or probes < 2:
-        raise InputError(f"probes must be a whole number, at least 2 for a standard error, not {probes!r}.")
+    check_whole(probes, "probes", 2)
     if not (isinstance(seed, Integral) or (eqx.is_array(seed) and seed.dtype.kind in "iu" and not seed.ndim)):  # type: ignore[union-attr]
         raise InputError(f"seed must be a whole number, not {seed!r}.")
     B0 = _factor(problem, disturbance)

@@ -8,24 +8,22 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete, is_staged, untraced_arrays
+from jaxrec._tracing import is_plain, untraced_arrays
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.analysis.optimality.dense import checked_cost
 from jaxrec.analysis.optimality.loops import Parts
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.linalg.dense import solve
 from jaxrec.linalg.lyapunov import lyapunov
-from jaxrec.linalg.sparse import DenseMatrix, Matrix, cut_tiles
+from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.controller import Controller, check_controller, closed_plant
-from jaxrec.model.modes import is_separable, map_modes, mode_basis
+from jaxrec.model.modes import is_separable
 from jaxrec.model.plant import ClosedPlant
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.programs.compiled import compiled
 
 # How many nm × nm matrices a Lyapunov or Riccati solve holds at once.
 _DENSE_COPIES = 16
-# A gain that couples topic modes by less than this, relatively, does so only through rounding.
-_UNMIXED = 1e-12
 
 
 def exact_cost(
@@ -45,15 +43,13 @@ def exact_cost(
     check_problem(problem)
     check_controller(problem, controller)
     require_dense(problem, "The exact cost", "Use jaxrec.estimate_cost, or the design's bound.")
-    plain = disturbance is None and is_concrete(problem, controller)
-    if plain and not is_staged() and problem.states <= thresholds.UNCOMPILED_STATES:
+    # The proof's route has nothing to compile for a small loop, and takes a large one by its topic modes.
+    by_modes = problem.states > thresholds.DENSE_STATES and is_separable(problem)
+    by_parts = by_modes or problem.states <= thresholds.UNCOMPILED_STATES
+    if disturbance is None and by_parts and is_plain(problem, controller):
         cost = sum(map(checked_cost, Parts(problem).loops(controller)))
         if np.isfinite(cost):
             return untraced_arrays(np.array(cost))
-    if plain and problem.states > thresholds.DENSE_STATES and is_separable(problem):
-        gains, mixing = _gain_by_modes(problem, controller)
-        if mixing < _UNMIXED:
-            return _modal_cost(problem, gains)
     return _exact_cost(problem, controller, excitation_of(problem, disturbance))
 
 
@@ -99,23 +95,6 @@ def gain_cost(
 
 
 @compiled
-def _gain_by_modes(
-    problem: Problem, controller: Controller
-) -> tuple[Float[Array, "m n n"], Float[Array, ""]]:
-    """The gain within each topic mode, and the relative size of its largest entry between modes."""
-    _, basis = mode_basis(problem)
-    K = closed_plant(problem, controller).dense_gain()
-    tiles = jnp.einsum("ijab,ak,bl->klij", cut_tiles(K, problem.topics), basis, basis)
-    sizes, own = jnp.abs(tiles).max((2, 3)), jnp.arange(problem.topics)
-    return tiles[own, own], sizes.at[own, own].set(0).max() / (1 + sizes.max())
-
-
-@compiled
-def _modal_cost(problem: Problem, gains: Float[Array, "m n n"]) -> Array:
-    return map_modes(gain_cost, problem, gains).sum()
-
-
-@compiled
 def _exact_cost(problem: Problem, controller: Controller, excitation: Matrix | None) -> Array:
     return gain_cost(problem, closed_plant(problem, controller).dense_gain(), excitation)
 
@@ -125,11 +104,8 @@ def _excess_cost(problem: Problem, controller: Controller, initial: Array) -> Ar
     closed = closed_plant(problem, controller)
     plant, F, K = closed.plant, closed.dense(), closed.dense_gain()
     rest = closed_loop_equilibrium(problem, controller).ravel()
-    g = (
-        plant.Q.dense() @ rest
-        + plant.linear_cost().ravel()
-        + K.T @ plant.R.dense() @ (K @ rest + controller.offset)
-    )
+    effort = K.T @ plant.R.dense() @ (K @ rest + controller.offset)
+    g = plant.Q.dense() @ rest + plant.linear_cost().ravel() + effort
     start = initial.ravel() - rest
     cost = start @ lyapunov(F, closed.dense_stage_cost()) @ start - 2 * solve(F.T, g) @ start
     return jnp.where(jnp.isnan(cost) & jnp.isfinite(K).all(), jnp.inf, cost)

@@ -63,11 +63,8 @@ class Response:
 
 
 def select_reach(problem: Problem, count: int) -> Selection:
-    require_memory(
-        40 * problem.states * (count * problem.topics + _BATCH),
-        f"Choosing {count:,} agents",
-        "Choose fewer, or name them.",
-    )
+    needed = 40 * problem.states * (count * problem.topics + _BATCH)
+    require_memory(needed, f"Choosing {count:,} agents", "Choose fewer, or name them.")
     search = _Search(problem)
     for _ in range(count):
         search.add(search.best())

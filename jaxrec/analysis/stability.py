@@ -1,5 +1,7 @@
 """Whether a closed loop can be shown to be stable."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +31,8 @@ def is_stable(problem: Problem, gain: Matrix, cross: TiledMatrix | None = None) 
     """
     if is_plain(problem, gain, cross):
         # The proof of optimality has the same tests, and needs neither compiling nor tiles.
-        loops = Parts(problem).loops(
-            Controller(gain, np.zeros(problem.states), cross or problem.reduced().cross)
-        )  # type: ignore[arg-type]
+        offset: Any = np.zeros(problem.states)
+        loops = Parts(problem).loops(Controller(gain, offset, cross or problem.reduced().cross))
         if (dominant := all(map(is_dominant, loops))) or problem.states > thresholds.EXACT_STATES:
             return untraced_arrays(np.array(dominant))
     return _is_stable(problem, gain, cross)

@@ -12,12 +12,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, Float
+from scipy.linalg import lapack
 
 from jaxrec import thresholds
 from jaxrec.linalg.dense import solve_refined
 from jaxrec.linalg.krylov import solve_sparse
+from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.network import ties_of
 from jaxrec.model.plant import Plant
 
@@ -47,39 +48,29 @@ def solve_stationarity(plant: Plant, rhs: Pair) -> Pair:
 
 
 def by_lapack(plant: Plant) -> tuple[np.ndarray, np.ndarray] | None:
-    """z_eq and z* of a small plant, sooner than JAX could compile them; None unless nearly all digits are sure."""
-    A, Q, R_inverse, cross = (
-        matrix.to_numpy() for matrix in (plant.A, plant.Q, plant.R_inverse, plant.cross)
-    )
+    """z_eq and z* of a small plant, with nothing to compile; None unless nearly all digits are sure."""
+    A, Q, R_inverse, cross = map(TiledMatrix.to_numpy, (plant.A, plant.Q, plant.R_inverse, plant.cross))
     dynamics, shape = plant.dynamics, plant.dynamics.beliefs.shape
     b, deviation = (np.broadcast_to(part, shape).ravel() for part in (plant.b, plant.deviation))
     d = np.ravel(np.asarray(dynamics.anchoring)[:, None] * np.asarray(dynamics.beliefs))
 
     def solve(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        factors, _, solution, singular = scipy.linalg.lapack.dgesv(matrix, rhs)
-        sure = (
-            not singular
-            and scipy.linalg.lapack.dgecon(factors, np.abs(matrix).sum(0).max())[0] > _LEAST_INVERSE_CONDITION
-        )
-        return solution if sure else np.full_like(rhs, np.nan)
+        factors, _, solution, singular = lapack.dgesv(matrix, rhs)
+        inverse_condition = 0 if singular else lapack.dgecon(factors, np.abs(matrix).sum(0).max())[0]
+        return solution if inverse_condition > _LEAST_INVERSE_CONDITION else np.full_like(rhs, np.nan)
 
     if A.dtype != np.float64 or not np.isfinite([A, Q, R_inverse, cross]).all():
         return None
     rest = solve(A + b[:, None] * (np.eye(len(A)) + cross), -d)
-    both = solve(
-        np.block([[Q, A.T], [A, -b[:, None] * R_inverse * b]]), np.concatenate([deviation * rest, -d])
-    )
+    conditions = np.block([[Q, A.T], [A, -b[:, None] * R_inverse * b]])
+    both = solve(conditions, np.concatenate([deviation * rest, -d]))
     return (rest.reshape(shape), both[: len(A)].reshape(shape)) if np.isfinite(both).all() else None
 
 
 def _conditions(plant: Plant, unknowns: Pair, adjoint: Callable | None = None) -> Pair:
     z, multiplier = unknowns
-    return jnp.stack(
-        [
-            plant.Q @ z + (adjoint or _adjoint)(plant, multiplier),
-            plant.drift(z) - plant.push_cost_inverse @ multiplier,
-        ]
-    )
+    optimality = plant.Q @ z + (adjoint or _adjoint)(plant, multiplier)
+    return jnp.stack([optimality, plant.drift(z) - plant.push_cost_inverse @ multiplier])
 
 
 def _by_hessian(plant: Plant, rhs: Pair, diagonal: Float[Array, "n m"]) -> Pair:

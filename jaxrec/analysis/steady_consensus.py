@@ -11,7 +11,7 @@ are made conjugate. That converges for every cover and all weights, in about the
 """
 
 import dataclasses
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrec import _devices
+from jaxrec._guards import check_whole
 from jaxrec._tracing import is_concrete, refusing_derivatives
 from jaxrec._warnings import warn
 from jaxrec.analysis.steady_pieces import Pieces, cluster_pieces, row_pieces
@@ -88,8 +89,7 @@ def consensus_steady_state(
     tolerance = float(jnp.finfo(problem.initial.dtype).eps) ** 0.84 if tolerance is None else tolerance
     if not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
         raise InputError(f"tolerance must be a number in (0, 1), not {tolerance!r}.")
-    if not isinstance(max_steps, Integral) or max_steps < 1:
-        raise InputError(f"max_steps must be a whole number of at least 1, not {max_steps!r}.")
+    check_whole(max_steps, "max_steps", 1)
     if structure is not None:
         structure.check_fits(problem)
     blocks = problem.groups if structure is None else structure.blocks
@@ -121,11 +121,11 @@ def _solve(
         row_pieces(problem) if cover is None or weights is None else cluster_pieces(problem, cover, weights)
     )
     pieces = refusing_derivatives(pieces, "Consensus ADMM has no derivatives. Use jaxrec.steady_state.")
-    run = _devices.on_each_device(
-        lambda part, goal: _iterate(_Splitting(part, n), goal, max_steps),
-        (_devices.SPLIT, _devices.WHOLE),
-        _devices.WHOLE,
-    )
+
+    def iterate(part: list[Pieces], goal: Array) -> SteadyConsensus:
+        return _iterate(_Splitting(part, n), goal, max_steps)
+
+    run = _devices.on_each_device(iterate, (_devices.SPLIT, _devices.WHOLE), _devices.WHOLE)
     found = run([_padded(batch, n) for batch in pieces], tolerance)
     # The penalty grows with the squares of the weights, so with large ones the residual hides the error.
     optimum = jax.lax.stop_gradient(steady_state(problem))

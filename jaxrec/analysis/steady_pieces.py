@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrec._memory import require_memory
 from jaxrec.linalg.batched import diagonal, diagonal_matrix, inverse
-from jaxrec.linalg.sparse import TiledMatrix, cut_tiles
+from jaxrec.linalg.sparse import TiledMatrix, cut_tiles, join_tiles
 from jaxrec.model.problem import Problem
 from jaxrec.programs.pattern import on_device, take
 from jaxrec.structure.layout import layout_of
@@ -86,7 +86,7 @@ def row_pieces(problem: Problem) -> list[RowPieces]:
     pieces = []
     for members, agents in _row_batches(problem):
         own = on_device((members[:, :, None] == agents[:, None, :]) & (members[:, :, None] < n))
-        selection = _joined(own[..., None, None] * jnp.eye(problem.topics))
+        selection = join_tiles(own[..., None, None] * jnp.eye(problem.topics))
         factor = jnp.concatenate([_submatrices(A, members, agents), selection], axis=1)
         R, Q = (_submatrices(matrix, members, members) for matrix in (plant.push_cost, plant.Q))
         weight = 2 * jnp.block([[R, jnp.zeros_like(R)], [jnp.zeros_like(R), Q]])
@@ -131,7 +131,7 @@ def _row_batches(problem: Problem) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _submatrices(matrix: TiledMatrix, rows: np.ndarray, cols: np.ndarray) -> Array:
-    return _joined(
+    return join_tiles(
         take(matrix.tiles, matrix.pattern.find(on_device(rows[:, :, None]), on_device(cols[:, None, :])))
     )
 
@@ -142,8 +142,3 @@ def _subvectors(vector: Float[Array, "n m"], agents: np.ndarray) -> Vectors:
 
 def _times(matrices: Array, vectors: Array) -> Array:
     return jnp.sum(matrices * vectors[:, None, :], axis=-1)
-
-
-def _joined(tiles: Float[Array, "clusters rows cols m m"]) -> Array:
-    count, rows, cols, m, _ = tiles.shape
-    return tiles.swapaxes(2, 3).reshape(count, rows * m, cols * m)

@@ -3,31 +3,17 @@
 import argparse
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxrec.cli.options import overrides, user_path
+from jaxrec.cli.parser import DEFAULT_GRAPHS
+from jaxrec.cli.progress import Reporter
 from jaxrec.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxrec.cli.progress import Reporter
-    from jaxrec.studies.ensemble import Ensemble
-    from jaxrec.studies.scenario import Scenario
-
-_DEFAULT_COUNT = 20
-
-
-def add_ensemble_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("other graphs on the same agents")
-    either = group.add_mutually_exclusive_group().add_argument
-    either("--networks", metavar="FILE", nargs="+", help="each is read as the scenario's own network is")
-    either(
-        "--family",
-        help="blocks, small-world, preferential or erdos-renyi; give or vary a parameter as in "
-        "--vary network.homophily=0.5:0.9:5",
-    )
-    add = group.add_argument
-    add("--count", metavar="N", type=int, help=f"the graphs for each setting; default: {_DEFAULT_COUNT}")
-    add("--seed", metavar="N", type=int, help="selects the graphs; default: 0")
+from jaxrec.reading.networks import read_files
+from jaxrec.reading.scenarios.reader import read_settings
+from jaxrec.studies.ensemble import Ensemble
+from jaxrec.studies.families import random_networks
+from jaxrec.studies.scenario import Scenario
 
 
 def check_ensemble_options(options: argparse.Namespace, values: dict[str, Any]) -> None:
@@ -42,11 +28,9 @@ def check_ensemble_options(options: argparse.Namespace, values: dict[str, Any]) 
 
 
 def with_ensemble(
-    values: dict[str, Any], scenario: "Scenario", options: argparse.Namespace, reporter: "Reporter"
+    values: dict[str, Any], scenario: Scenario, options: argparse.Namespace, reporter: Reporter
 ) -> dict[str, Any]:
     """The graphs come first, in place of their family's parameters."""
-    from jaxrec.studies.families import random_networks
-
     if options.networks:
         return {"network": _read(options, reporter), **values}
     if not options.family:
@@ -54,7 +38,7 @@ def with_ensemble(
     values = dict(values)
     parameters = {key.removeprefix("network."): values.pop(key) for key in _family_keys(values)}
     names = {"count": "--count", "seed": "--seed"} | {name: f"network.{name}" for name in parameters}
-    count = _DEFAULT_COUNT if options.count is None else options.count
+    count = DEFAULT_GRAPHS if options.count is None else options.count
     for name in parameters.keys() & {"count", "seed", "family", "problem"}:
         raise InputError(f"network.{name} is no parameter of a family. Use --family, --count and --seed.")
     reporter.step("Drawing the graphs")
@@ -69,11 +53,7 @@ def _family_keys(values: dict[str, Any]) -> list[str]:
     return [key for key in values if key.startswith("network.") and key != "network.weights"]
 
 
-def _read(options: argparse.Namespace, reporter: "Reporter") -> "Ensemble":
-    from jaxrec.reading.networks import read_files
-    from jaxrec.reading.scenarios.reader import read_settings
-    from jaxrec.studies.ensemble import Ensemble
-
+def _read(options: argparse.Namespace, reporter: Reporter) -> Ensemble:
     path, settings, _ = read_settings(options.source, overrides(options))
     networks, said = [], set()
     for name in options.networks:
@@ -85,9 +65,8 @@ def _read(options: argparse.Namespace, reporter: "Reporter") -> "Ensemble":
         networks.append(reading.network())
         for note in reading.notes:
             # A thousand files of one kind get each kind of note once.
-            if (
-                kind := re.sub(r"[\d,]+", "", note.replace(file, "").replace(os.path.basename(file), ""))
-            ) not in said:
+            kind = re.sub(r"[\d,]+", "", note.replace(file, "").replace(os.path.basename(file), ""))
+            if kind not in said:
                 said.add(kind)
                 reporter.note(note)
     return Ensemble(networks, files=options.networks)

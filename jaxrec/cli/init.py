@@ -4,33 +4,18 @@ import argparse
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
-from jaxrec.cli.options import add_network_options, overrides, user_path
+from jaxrec._files import write_atomically
+from jaxrec.cli.options import overrides, user_path
+from jaxrec.cli.progress import Reporter
 from jaxrec.errors import InputError
+from jaxrec.reading.inspection import inspect
+from jaxrec.reading.networks import read_files
+from jaxrec.reading.scenarios.schema import validate
+from jaxrec.reading.scenarios.template import scenario_text
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser(
-        "init",
-        help="write a commented scenario for a network, to edit",
-        description="Write a scenario that runs as it stands, with each choice explained. Replaces no file.",
-    )
-    parser.add_argument("source", metavar="NETWORK", help="a network file")
-    parser.add_argument(
-        "--out", metavar="FILE", type=user_path, default="scenario.toml", help="default: %(default)s"
-    )
-    add_network_options(parser)
-    parser.set_defaults(execute=execute)
-
-
-def execute(options: argparse.Namespace) -> int:
-    from jaxrec._files import write_atomically
-    from jaxrec.reading.inspection import inspect
-    from jaxrec.reading.networks import read_files
-    from jaxrec.reading.scenarios.schema import validate
-    from jaxrec.reading.scenarios.template import scenario_text
-
+def execute(options: argparse.Namespace, reporter: Reporter) -> int:
     target = options.out / "scenario.toml" if options.out.is_dir() else options.out
     if target.suffix.lower() != ".toml" or os.path.lexists(target):
         fault = "already exists" if os.path.lexists(target) else "does not end in .toml"

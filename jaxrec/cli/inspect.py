@@ -4,27 +4,14 @@ import argparse
 import json
 from typing import Any
 
-from jaxrec.cli.options import add_network_options, overrides
+from jaxrec.cli.options import overrides
+from jaxrec.cli.progress import Reporter
+from jaxrec.reading.inspection import describe_column, inspect
+from jaxrec.reading.networks import read_files
+from jaxrec.reading.scenarios.reader import read_settings
 
 
-def register(commands: Any) -> None:
-    parser = commands.add_parser(
-        "inspect",
-        help="show what a network file holds, and which methods fit it",
-        description="Read a network as run would, and show what was found, what was assumed, and which "
-        "methods fit its size.",
-    )
-    parser.add_argument("source", metavar="NETWORK", help="a network file, a scenario, or a built-in name")
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    add_network_options(parser)
-    parser.set_defaults(execute=execute)
-
-
-def execute(options: argparse.Namespace) -> int:
-    from jaxrec.reading.inspection import inspect
-    from jaxrec.reading.networks import read_files
-    from jaxrec.reading.scenarios.reader import read_settings
-
+def execute(options: argparse.Namespace, reporter: Reporter) -> int:
     path, settings, notes = read_settings(options.source, overrides(options))
     reading = read_files(settings.network, path, allow_negative=True)
     found = inspect(reading, settings.model.topics or len(reading.opinions) or 1)
@@ -34,8 +21,6 @@ def execute(options: argparse.Namespace) -> int:
 
 
 def _as_text(found: dict[str, Any]) -> str:
-    from jaxrec.reading.inspection import describe_column
-
     dropped = "{repeats:,} repeats, {self_loops:,} self-loops, {zero_weights:,} of weight 0".format(**found)
     weights = "none" if found["weight_range"] is None else "{:g} to {:g}".format(*found["weight_range"])
     sections = {
@@ -59,11 +44,11 @@ def _as_text(found: dict[str, Any]) -> str:
         if entries
     ]
     tie = (
-        "  {follower} follows {followed}"
+        "{follower} follows {followed}"
         if found["directed"]
-        else "  {follower} and {followed} follow each other"
+        else "{follower} and {followed} follow each other"
     )
-    if ties := [f"{tie}, with weight {{weight:g}}".format(**each) for each in found["first_ties"]]:
+    if ties := [f"  {tie}, with weight {{weight:g}}".format(**each) for each in found["first_ties"]]:
         blocks.insert(1, ["first ties", *ties])
     blocks += [["assumed", *(f"  {note}" for note in found["notes"])]] if found["notes"] else []
     return "\n\n".join("\n".join(lines) for lines in blocks)

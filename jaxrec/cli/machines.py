@@ -11,15 +11,6 @@ from jaxrec.errors import InputError
 _BIND_ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS"
 
 
-def add_machine_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "across machines", "Run the same command on each; process 0 saves."
-    ).add_argument
-    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
-    add("--processes", metavar="N", type=int, help="how many there are")
-    add("--process", metavar="I", type=int, help="which one this is, from 0")
-
-
 def join_machines(options: argparse.Namespace) -> bool:
     """Joins the job, if there is one, and says whether this is the process that saves."""
     given = options.coordinator, options.processes, options.process
@@ -55,8 +46,7 @@ def _check_host(coordinator: str, listens: bool) -> None:
     if host != "localhost" and host not in found and all(ip_address(each).is_loopback for each in found):
         print(
             f"warning: here {host} means {min(found)}, which is loopback, so no other machine can be reached "
-            "by "
-            "it. That is Debian's default for a machine's own name. Give its network address in /etc/hosts, "
-            f"or in --coordinator. To listen elsewhere, set {_BIND_ADDRESS} for process 0.",
+            "by it. That is Debian's default for a machine's own name. Give its network address in "
+            f"/etc/hosts, or in --coordinator. To listen elsewhere, set {_BIND_ADDRESS} for process 0.",
             file=sys.stderr,
         )

@@ -9,7 +9,7 @@ from typing import Any
 from jaxrec.errors import InputError
 
 # The flag for each key of the [network] section that has one.
-_NETWORK_FLAGS = {
+NETWORK_FLAGS = {
     "nodes": ("--nodes", "FILE", "a table with a row for each agent, joined by id"),
     "opinions": ("--opinions", "FILE", "rows of agent, time and value, averaged into beliefs"),
     "weight": ("--weight-column", "COLUMN", "the name or number of the weights' column, or false"),
@@ -19,55 +19,10 @@ _NETWORK_FLAGS = {
     "variable": ("--variable", "NAME", "which of the file's matrices, sheets or networks to read"),
     "negative": ("--negative", "drop", "leave out edges of negative weight"),
     "normalize": ("--normalize", "rows", "make each agent's weights sum to one"),
-    "format": (
-        "--format",
-        "FORMAT",
-        "such as edge-list, adjacency or adjacency-list, where it cannot be told",
-    ),
+    "format": ("--format", "FORMAT", "such as edge-list or adjacency, if that cannot be told"),
 }
 _PATHS = ("network.edges", "network.nodes", "network.opinions", "uncertainty.draws")
 _OTHER_KEYS = ("header", "encoding", "decimal", "id", "sheet", "repeats")
-
-
-def add_scenario_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "source",
-        metavar="SOURCE",
-        help="a scenario (.toml), a network file, or a built-in name: paper, karate",
-    )
-    add(
-        "--out",
-        metavar="DIR",
-        type=user_path,
-        required=True,
-        help="a new folder, or one with earlier results",
-    )
-    add("--solver", help="native, cvxpy or admm")
-    add(
-        "--weights",
-        help="how the certificate is split among clusters: free, strength, neutral, or a file from tune",
-    )
-    add("--clusters", help="edges, neighborhoods, capped-neighborhoods or central")
-    add_network_options(parser)
-
-
-def add_network_options(parser: argparse.ArgumentParser, **descriptions: str) -> None:
-    group = parser.add_argument_group("reading the network")
-    direction = group.add_mutually_exclusive_group().add_argument
-    direction("--directed", action="store_const", const=True, help="whatever the file declares or suggests")
-    direction("--undirected", action="store_const", const=False, dest="directed", help="likewise")
-    for key, (flag, metavar, description) in _NETWORK_FLAGS.items():
-        group.add_argument(
-            flag, dest=f"network.{key}", metavar=metavar, help=descriptions.get(key, description)
-        )
-    parser.add_argument(
-        "--set",
-        metavar="KEY=VALUE",
-        action="append",
-        default=[],
-        help="any scenario key, as in cost.polarization=1 or model.beliefs=leaning; may be repeated",
-    )
 
 
 def user_path(text: str) -> Path:
@@ -103,7 +58,7 @@ def flag_hint(message: str, options: argparse.Namespace) -> str:
     """For a user with no scenario file, how to set the keys that a message names."""
     if "set" not in options or str(options.source).lower().endswith(".toml"):
         return ""
-    flags = {key: f"{flag} {metavar}" for key, (flag, metavar, _) in _NETWORK_FLAGS.items()}
+    flags = {key: f"{flag} {metavar}" for key, (flag, metavar, _) in NETWORK_FLAGS.items()}
     keys = dict.fromkeys(re.findall(r"(?<![\w/\\.-])network\.(\w+)(?=[ .,]|$)", message))
     known = {"edges": None, "directed": "--directed or --undirected", **flags}
     hints = [known.get(key, f"--set network.{key}=VALUE") for key in keys if key in (*known, *_OTHER_KEYS)]

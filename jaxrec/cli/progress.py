@@ -22,14 +22,8 @@ class Reporter:
 
     def __init__(self) -> None:
         self._console = Console(stderr=True, soft_wrap=True)
-        self._progress = Progress(
-            SpinnerColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}", markup=False),
-            console=self._console,
-            transient=True,
-            redirect_stdout=False,
-        )
+        columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}", markup=False)
+        self._progress = Progress(*columns, console=self._console, transient=True, redirect_stdout=False)
         self._task = self._progress.add_task("", total=None)
         self._start = time.monotonic()
         self._next_update = self._start

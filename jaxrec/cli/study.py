@@ -3,52 +3,44 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxrec.cli.options import overrides
+from jaxrec.cli.output import print_table
+from jaxrec.cli.progress import Reporter, interruptibly
 from jaxrec.errors import ConvergenceError, InputError
-
-if TYPE_CHECKING:
-    from jaxrec.cli.progress import Reporter
-    from jaxrec.studies.comparison import Comparison
-    from jaxrec.studies.scenario import Scenario
-
-EXIT_STATUS = (
-    "Exit status: 0 if every design converged, 1 if one did not or none could be simulated, 2 for bad input."
-)
+from jaxrec.reading.scenarios.reader import read_scenario
+from jaxrec.report.comparison_page import comparison_page, comparison_tables
+from jaxrec.report.page import report_file
+from jaxrec.report.table import tuning_verdict
+from jaxrec.results.folder import check_destination
+from jaxrec.results.saving import write_results
+from jaxrec.studies.comparison import Comparison
+from jaxrec.studies.scenario import Scenario
 
 
 def carry_out(
-    options: argparse.Namespace, study: Callable[["Scenario", "Reporter"], "Comparison"], saves: bool = True
+    options: argparse.Namespace,
+    reporter: Reporter,
+    study: Callable[[Scenario], Comparison],
+    saves: bool = True,
 ) -> int:
     """Reads the scenario, studies it, saves and prints the outcome, and returns the exit status.
 
     Args:
         saves: false for the processes of a job that only help to compute.
     """
-    from jaxrec.cli.progress import Reporter, interruptibly
-    from jaxrec.results.folder import check_destination
-
     if saves:
         check_destination(options.out)
-    with Reporter() as reporter:
-        reporter.step(f"Reading {options.source}")
-        comparison = interruptibly(lambda: study(read_source(options, reporter), reporter))
-        _require_a_design(comparison)
-        if saves:
-            _save_and_print(comparison, options, reporter)
+    comparison = interruptibly(lambda: study(read_source(options, reporter)))
+    _require_a_design(comparison)
+    if saves:
+        _save_and_print(comparison, options, reporter)
     outcomes = comparison.outcomes.values()
     simulated = any(outcome.trajectory is not None for outcome in outcomes)
     return 0 if simulated and all(outcome.converged for outcome in outcomes) else 1
 
 
-def _save_and_print(comparison: "Comparison", options: argparse.Namespace, reporter: "Reporter") -> None:
-    from jaxrec.cli.output import print_table
-    from jaxrec.report.comparison_page import comparison_page, comparison_tables
-    from jaxrec.report.page import report_file
-    from jaxrec.report.table import tuning_verdict
-    from jaxrec.results.saving import write_results
-
+def _save_and_print(comparison: Comparison, options: argparse.Namespace, reporter: Reporter) -> None:
     reporter.step("Drawing the report")
     report = report_file(lambda: comparison_page(comparison, title_of(options)), reporter.warn)
     *others, last = comparison_tables(comparison)
@@ -71,16 +63,14 @@ def title_of(options: argparse.Namespace) -> str:
     return f"Recommendation policies for {Path(options.source).name}"
 
 
-def read_source(options: argparse.Namespace, reporter: "Reporter") -> "Scenario":
-    from jaxrec.reading.scenarios.reader import read_scenario
-
+def read_source(options: argparse.Namespace, reporter: Reporter) -> Scenario:
     scenario = read_scenario(options.source, overrides(options))
     for note in scenario.notes:
         reporter.note(note)
     return scenario
 
 
-def _require_a_design(comparison: "Comparison") -> None:
+def _require_a_design(comparison: Comparison) -> None:
     """Earlier results are not replaced by nothing."""
     errors = [outcome.error for outcome in comparison.outcomes.values()]
     if all(errors):

@@ -17,7 +17,7 @@ from jaxrec.fitting.first_guess import first_guess
 from jaxrec.fitting.least_squares import Solution, least_squares
 from jaxrec.fitting.predictor import LONGEST_STEP, ORDER, Parameters, Predictor
 from jaxrec.fitting.series import Series
-from jaxrec.linalg.packed import PackedLaplacian
+from jaxrec.linalg.runs import PackedLaplacian
 
 # Rates, for the median time between observations: the first guess, and one that looks instant.
 _FIRST_RATE, _FASTEST_RATE = 0.15, 8.0
@@ -138,14 +138,8 @@ def with_likeliest_starts(fitted: Estimate) -> Estimate:
     if found.starts is None:
         return fitted
     predictor = with_fields(fitted.predictor, pull=untraced_arrays(np.array(max(fitted.noise, _LEAST_PULL))))
-    inputs = (
-        fitted.moving,
-        found.parameters,
-        found.starts,
-        found.parameters,
-        found.parameters,
-        np.array(ROUGH),
-    )
+    fixed = found.parameters
+    inputs = fitted.moving, fixed, found.starts, fixed, fixed, np.array(ROUGH)
     drawn = jax.tree.map(np.asarray, least_squares(predictor, *untraced_arrays(inputs)))
     return dataclasses.replace(fitted, solution=found._replace(prediction=drawn.prediction))
 
@@ -168,23 +162,16 @@ def _bounds(series: Series, degrees: np.ndarray, mixing: np.ndarray | None) -> t
     # Adding the identity to the mixing changes nothing, so one entry is fixed.
     reach = min(series.tick, _FASTEST_RATE) * (np.arange(m * m) > 0).reshape(m, m)
     least, most = (-reach, reach) if mixing is None else (mixing, mixing)
+    influence = _FIRST_RATE * np.minimum(per_tie, 3 / (degrees.max() or 1))
     unit = Parameters(
-        _FIRST_RATE * np.minimum(per_tie, 3 / (degrees.max() or 1)),
-        _FIRST_RATE * ones,
-        _FIRST_RATE * ones,
-        _FIRST_RATE + 0 * reach,
-        np.array(1.0),
+        influence, _FIRST_RATE * ones, _FIRST_RATE * ones, _FIRST_RATE + 0 * reach, np.array(1.0)
     )
     low = Parameters(0 * ones, slowest * ones, slowest * logged, least, np.array(0.0))
     high = Parameters(
         _FASTEST_RATE * per_tie * tied, _FASTEST_RATE * ones, _FASTEST_RATE * logged, most, np.array(1.0)
     )
-    return (
-        low,
-        high,
-        jax.tree.map(np.clip, unit._replace(mixing=0 * reach, trust=np.array(0.3)), low, high),
-        unit,
-    )
+    first = unit._replace(mixing=0 * reach, trust=np.array(0.3))
+    return low, high, jax.tree.map(np.clip, first, low, high), unit
 
 
 def _near(
@@ -233,18 +220,8 @@ def _leading(mixing: Any) -> np.ndarray:
 
 
 def _data(series: Series, counted: np.ndarray) -> tuple:
-    shown, steered = (
+    observed = np.nan_to_num(series.values), series.seen, series.first, counted
+    logged = (
         (None, None) if series.shown is None else (np.nan_to_num(series.shown), np.isfinite(series.shown))
     )
-    return untraced_arrays(
-        (
-            series.group,
-            np.nan_to_num(series.values),
-            series.seen,
-            series.first,
-            counted,
-            shown,
-            steered,
-            series.typical_start,
-        )
-    )
+    return untraced_arrays((series.group, *observed, *logged, series.typical_start))

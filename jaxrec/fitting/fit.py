@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 import scipy.stats
 
+from jaxrec._guards import check_whole
 from jaxrec._progress import progress_bar
 from jaxrec._tracing import with_fields
 from jaxrec._warnings import collected, warn
@@ -20,7 +21,6 @@ from jaxrec.fitting.findings import assumptions, by_group, findings_of
 from jaxrec.fitting.series import Series, series_of
 from jaxrec.fitting.uncertainty import Uncertainty, admissible
 from jaxrec.fitting.validation import Validation, validate
-from jaxrec.model.arguments import check_whole
 from jaxrec.model.dynamics import RATES
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition

@@ -150,24 +150,13 @@ def least_squares(
     def residuals(y: tuple, _: None) -> Any:
         return predictor.residuals(unravel(y[0]), y[1])
 
+    first = flat, starts
     found: Any = optx.least_squares(
-        residuals,
-        solver,
-        (flat, starts),
-        has_aux=True,
-        max_steps=_MOST_STEPS,
-        throw=False,
+        residuals, solver, first, has_aux=True, max_steps=_MOST_STEPS, throw=False
     )
     last = found.state.descent_state
-    return Solution(
-        unravel(found.value[0]),
-        found.value[1],
-        found.state.aux,
-        last.information,
-        last.scores,
-        last.starts_follow,
-        last.negligible,
-    )
+    spread = last.information, last.scores, last.starts_follow
+    return Solution(unravel(found.value[0]), found.value[1], found.state.aux, *spread, last.negligible)
 
 
 def _explained(forward: Callable, curvature: Array, column: Array, guess: Array) -> tuple[Array, Array]:

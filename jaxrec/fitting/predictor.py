@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrec.linalg.packed import PackedLaplacian
+from jaxrec.linalg.runs import PackedLaplacian
 from jaxrec.model.dynamics import Dynamics
 
 # A step is Taylor's series of this order. It is stable while the fastest rate times its length is below 3.5.
@@ -78,9 +78,9 @@ class Predictor(eqx.Module):
         """Those of the observations, and after them any of the starts."""
         found = self.predict(parameters, starts)
         errors = jnp.where(self.counted, found.values - self.values, 0)
-        return errors if starts is None else jnp.concatenate(
-            [errors, self.pull * (starts - self.typical)]
-        ), found
+        if starts is None:
+            return errors, found
+        return jnp.concatenate([errors, self.pull * (starts - self.typical)]), found
 
     def coupling(self, mixing: Float[Array, "m m"]) -> Float[Array, "m m"]:
         return mixing + (1 - jnp.vdot(self.shift, mixing)) * jnp.eye(len(mixing))
@@ -96,11 +96,8 @@ class Predictor(eqx.Module):
             state: tuple[Opinions, Opinions], step: tuple
         ) -> tuple[tuple[Opinions, Opinions], Opinions]:
             (z, beliefs), (time, length, arrives) = state, step
-            length, forcing, pull = (
-                length[:, None],
-                anchoring[:, None, None] * beliefs,
-                jnp.zeros((), z.dtype),
-            )
+            length, forcing = length[:, None], anchoring[:, None, None] * beliefs
+            pull = jnp.zeros((), z.dtype)
             if self.shown is not None and self.steered is not None:
                 pull = responsiveness[:, None, None] * self.steered[time]
                 forcing += pull * self.shown[time]

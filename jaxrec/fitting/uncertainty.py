@@ -62,11 +62,8 @@ class Uncertainty:
         if not fit.low.trust < fit.solution.parameters.trust < fit.high.trust:
             sizes[-1] = 0
         scale = np.where(sizes > 0, sizes, np.inf) ** -0.5
-        bread = (
-            scale[:, None]
-            * np.linalg.inv(scale[:, None] * information * scale + 1e-12 * np.eye(len(scale)))
-            * scale
-        )
+        scaled = scale[:, None] * information * scale + 1e-12 * np.eye(len(scale))
+        bread = scale[:, None] * np.linalg.inv(scaled) * scale
         textbook, count = fit.noise**2 * bread, self._clusters.shape[1]
         if count <= 2 * len(sizes):
             return textbook

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec.linalg._doubling import Scalar, Square, epsilon, symmetric_part
-from jaxrec.linalg.krylov import conjugate_gradients, weighted_squares
+from jaxrec.linalg.krylov import scaled_gradients
 from jaxrec.linalg.lyapunov import lyapunov
 
 Gain = Float[Array, "m n"]
@@ -129,12 +129,5 @@ def _inverse_hessian(R: Array, L: Square, mask: Mask, moves: Array, turns: Array
 
     rest, shares = jax.lax.scan(remove, gradient, (moves, turns, weights))
     scale, regular = 1 / hessian_diagonal(R, L), L + jnp.diag(_ridge(L))
-    guess = conjugate_gradients(
-        lambda D: mask * (2 * R @ D @ regular),
-        rest,
-        1e-4 * jnp.sum(scale * rest**2),
-        _PRECONDITIONER_STEPS,
-        preconditioner=lambda D: scale * D,
-        error=weighted_squares(scale),
-    ).solution
-    return jax.lax.scan(restore, guess, (moves, turns, weights, shares), reverse=True)[0]
+    guess = scaled_gradients(lambda D: mask * (2 * R @ D @ regular), rest, scale, 1e-4, _PRECONDITIONER_STEPS)
+    return jax.lax.scan(restore, guess.solution, (moves, turns, weights, shares), reverse=True)[0]

@@ -1,6 +1,7 @@
 """Large linear systems, solved from matrix-vector products alone."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -67,6 +68,13 @@ def conjugate_gradients(
 def weighted_squares(weights: Array) -> Callable[[Array, Array], Array]:
     """Σ weights · residual², as an `error` for `conjugate_gradients`."""
     return lambda _, residual: jnp.sum(weights * residual**2)
+
+
+def scaled_gradients(operator: Operator, rhs: Array, scale: Array, share: float, max_steps: int) -> Iterated:
+    """With the diagonal preconditioner `scale`, until the squared residual has fallen to this share."""
+    error = weighted_squares(scale)
+    goal, smoothed = share * error(rhs, rhs), partial(jnp.multiply, scale)
+    return conjugate_gradients(operator, rhs, goal, max_steps, preconditioner=smoothed, error=error)
 
 
 def solve_sparse(

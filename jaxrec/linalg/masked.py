@@ -225,5 +225,4 @@ def _rows(values: Array, index: Array) -> Array:
 
 
 def _padded(index: np.ndarray, size: int, fill: int) -> np.ndarray:
-    widths = [(0, 0)] * (index.ndim - 1) + [(0, size - index.shape[-1])]
-    return np.pad(index.astype(np.int32, copy=False), widths, constant_values=fill)
+    return resized(index.astype(np.int32, copy=False).T, size, fill).T

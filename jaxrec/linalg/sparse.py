@@ -104,9 +104,8 @@ class TiledMatrix(eqx.Module):
 
     def to_scipy(self) -> scipy.sparse.csr_array:
         tiles, size = host_tiles(self.entries), self.pattern.size * self.values.shape[1]
-        matrix = scipy.sparse.bsr_array((tiles, self.pattern.cols, self.pattern.starts), (size, size)).tocsr(
-            True
-        )
+        tiled = scipy.sparse.bsr_array((tiles, self.pattern.cols, self.pattern.starts), (size, size))
+        matrix = tiled.tocsr(copy=True)
         matrix.eliminate_zeros()
         return matrix
 
@@ -164,9 +163,9 @@ def absolute(matrix: Matrix) -> Matrix:
     return matrix.with_values(jnp.abs(matrix.values))
 
 
-def join_tiles(grid: Float[Array, "*batch n n m m"]) -> Float[Array, "*batch nm nm"]:
-    size = grid.shape[-3] * grid.shape[-1]
-    return grid.swapaxes(-3, -2).reshape(*grid.shape[:-4], size, size)
+def join_tiles(grid: Float[Array, "*batch rows cols m m"]) -> Array:
+    *batch, rows, cols, m, _ = grid.shape
+    return grid.swapaxes(-3, -2).reshape(*batch, rows * m, cols * m)
 
 
 def cut_tiles(matrix: Float[Array, "*batch nm nm"], states: int) -> Float[Array, "*batch n n m m"]:

@@ -17,7 +17,7 @@ from jaxrec.linalg._doubling import Scalar, symmetric_part
 from jaxrec.linalg._gain_descent import DensePlant, Descent, Gain, Mask, descend, hessian_diagonal
 from jaxrec.linalg._riccati_checks import blame_indefinite, is_symmetric
 from jaxrec.linalg.dense import cholesky, solve
-from jaxrec.linalg.krylov import Operator, conjugate_gradients, weighted_squares
+from jaxrec.linalg.krylov import Operator, scaled_gradients
 from jaxrec.linalg.riccati import riccati
 
 # How many n × n matrices the descent holds at once, with its history.
@@ -187,16 +187,8 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         scale = jax.lax.stop_gradient(1 / hessian_diagonal(plant.R, L))
 
         def invert(operator: Operator, rhs: Gain) -> Gain:
-            goal = eps * jnp.sum(scale * rhs**2)
-            found = conjugate_gradients(
-                operator,
-                rhs,
-                goal,
-                _MAX_HESSIAN_STEPS,
-                preconditioner=lambda D: scale * D,
-                error=weighted_squares(scale),
-            )
-            return jnp.where(found.error <= goal, found.solution, jnp.nan)
+            found = scaled_gradients(operator, rhs, scale, eps, _MAX_HESSIAN_STEPS)
+            return jnp.where(found.error <= eps * jnp.sum(scale * rhs**2), found.solution, jnp.nan)
 
         d_gain = -(mask * jax.lax.custom_linear_solve(hessian, d_gradient, invert, symmetric=True))
     trusted, discrete = jnp.where(best.converged, 1, jnp.nan), np.zeros((), jax.dtypes.float0)

@@ -6,7 +6,7 @@ logarithm of the largest size and not with the number of subsets.
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,10 +44,7 @@ class Subsets(Frozen):
             within = np.arange(self.sizes[batch].max())
             places = np.minimum(incidence.indptr[batch, None] + within, incidence.nnz - 1)
             self.nodes.append(np.where(within < self.sizes[batch, None], incidence.indices[places], n))
-        grids = [np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]) for nodes in self.nodes]
-        rows, cols = (np.concatenate([grid[side].ravel() for grid in grids]) for side in range(2))
-        self.pattern = Pattern(n, *(end[(rows < n) & (cols < n)] for end in (rows, cols)))
-        self.pairs = [self.pattern.locate(nodes[:, :, None], nodes[:, None, :]) for nodes in self.nodes]
+        self.pattern, self.pairs = pairs_within(self.nodes, n)
         everywhere = np.concatenate([pairs.ravel() for pairs in self.pairs])
         self.multiplicity = np.bincount(everywhere, minlength=len(self.pattern))[: len(self.pattern)]
         super().__init__(n, incidence.indptr, incidence.indices)
@@ -57,14 +54,9 @@ class Subsets(Frozen):
         """The same, with empty subsets that fill each batch of pairs up to one of a few counts."""
         counts = [padded_size(len(nodes)) if nodes.shape[1] <= 2 else len(nodes) for nodes in self.nodes]
         other = copy.copy(self)
-        other.batches, other.nodes, other.pairs = (
-            [resized(batch, count, fill) for batch, count in zip(batches, counts, strict=True)]
-            for batches, fill in (
-                (self.batches, 0),
-                (self.nodes, self.pattern.size),
-                (self.pairs, len(self.pattern)),
-            )
-        )
+        other.batches = list(map(resized, self.batches, counts))
+        other.nodes = list(map(partial(resized, fill=self.pattern.size), self.nodes, counts))
+        other.pairs = list(map(partial(resized, fill=len(self.pattern)), self.pairs, counts))
         Frozen.__init__(other, self)
         return other
 
@@ -114,6 +106,14 @@ class SubsetIndex(eqx.Module):
     def _tiles(self, matrices: Sequence[Array]) -> Float[Array, "places m m"]:
         m = matrices[0].shape[-1] // self.pairs[0].shape[-1]
         return jnp.concatenate([cut_tiles(matrix, m).reshape(-1, m, m) for matrix in matrices])
+
+
+def pairs_within(batches: Sequence[np.ndarray], n: int) -> tuple[Pattern, list[np.ndarray]]:
+    """The pairs of nodes that share a row of some batch, and where each row's pairs stand among them."""
+    grids = [np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]) for nodes in batches]
+    rows, cols = (np.concatenate([grid[side].ravel() for grid in grids]) for side in range(2))
+    pattern = Pattern(n, *(end[(rows < n) & (cols < n)] for end in (rows, cols)))
+    return pattern, [pattern.locate(nodes[:, :, None], nodes[:, None, :]) for nodes in batches]
 
 
 def _batch_by_size(sizes: np.ndarray) -> list[np.ndarray]:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from functools import lru_cache
-from numbers import Integral
 from operator import length_hint
 from typing import Any
 
@@ -96,11 +95,6 @@ def per_agent_and_topic(value: Any, name: str, roster: Roster, topics: int, name
             argument=name,
         )
     return array
-
-
-def check_whole(value: Any, name: str, least: int) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"must be a whole number, at least {least}, not {value!r}.", argument=name)
 
 
 def limits(value: Any, name: str, roster: Roster, topics: int, names: Topics) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrec._guards import expect
 from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix, host_tiles
 from jaxrec.model import arguments
@@ -190,10 +191,7 @@ def check_controller(problem: Problem, controller: Controller) -> None:
             "This is for the ideal, linear loop, and that policy has limits or a state of its own. Use "
             "jaxrec.stability, long_run_cost, simulate or compare."
         )
-    if not isinstance(controller, Controller):
-        raise InputError(
-            f"Expected a jaxrec.Controller, such as design.controller, not {type(controller).__name__}."
-        )
+    expect(controller, Controller, "a jaxrec.Controller, such as design.controller")
     check_same_agents(problem, controller)
 
 
@@ -214,11 +212,7 @@ def _check_order(noun: str, own: Sequence[Any], other: Sequence[Any]) -> None:
     places = {str(label): place for place, label in enumerate(own)}
     for place, label in enumerate(other):
         if places.get(str(label), place) != place:
-            remedy = (
-                "Build its network with agents=controller.agents"
-                if noun == "agent"
-                else "Give them in that order"
-            )
+            remedy = "Build its network with agents=controller.agents" if noun == "agent" else "Reorder them"
             raise InputError(
                 f"The controller has the {noun} {label!r} in place {places[str(label)] + 1}, but the problem "
                 f"has it in place {place + 1}. {remedy}, or design a controller for this problem."

@@ -74,11 +74,8 @@ class Dynamics(eqx.Module):
     @property
     def influence(self) -> Float[Array, "n 1"] | float:
         """The factor on each agent's row of Γ: one number, or agents × 1."""
-        return (
-            1.0
-            if self.given_influence is None
-            else untraced_arrays(with_namespace(self.given_influence)[1][:, None])
-        )
+        given = self.given_influence
+        return 1.0 if given is None else untraced_arrays(with_namespace(given)[1][:, None])
 
     @property
     def ties(self) -> Network:
@@ -116,11 +113,8 @@ class Dynamics(eqx.Module):
     def drift_transposed(self, values: Float[Array, "n m"]) -> Float[Array, "n m"]:
         if self.overrides("drift"):
             return jax.linear_transpose(self.drift, values)(values)[0]
-        return (
-            values @ self.coupling
-            - (1 + self.anchoring[:, None]) * values
-            - self.network.laplacian_transposed(self.influence * values)
-        )
+        own = values @ self.coupling - (1 + self.anchoring[:, None]) * values
+        return own - self.network.laplacian_transposed(self.influence * values)
 
     def drift_diagonal(self) -> Float[Array, "n m"]:
         """The diagonal of A_uz."""
@@ -136,9 +130,8 @@ class Dynamics(eqx.Module):
             size = self.beliefs.size
             require_memory(24 * size**2, "The matrix of your own drift", "Override drift_matrix too.")
             jacobian = jax.jacfwd(self.drift)(jnp.zeros_like(self.beliefs))
-            return DenseMatrix(jacobian.reshape(size, size), len(identity)).on(
-                support if pattern is None else pattern
-            )
+            dense = DenseMatrix(jacobian.reshape(size, size), len(identity))
+            return dense.on(support if pattern is None else pattern)
         ties = take(network.padded_weights, edge)[:, None, None] * identity
         own = self.coupling - (1 + self.anchoring + network.degrees())[:, None, None] * identity
         matrix = TiledMatrix(

@@ -1,4 +1,4 @@
-"""What can be known of a user's subclass of the dynamics: whether it is linear, and whether it has changed."""
+"""What can be known of a subclass of the dynamics: whether it is linear, and whether it has changed."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -28,11 +28,8 @@ def linearity(dynamics: Dynamics) -> bool | None:
         return None
     with jax.core.eval_context():
         # A drift may be linear only near zero, or only far from it.
-        points = np.random.default_rng(0).normal(size=(3, *dynamics.beliefs.shape)) * [
-            [[1e-2]],
-            [[1]],
-            [[1e2]],
-        ]
+        scales = np.reshape([1e-2, 1, 1e2], (3, 1, 1))
+        points = scales * np.random.default_rng(0).normal(size=(3, *dynamics.beliefs.shape))
         own, by_matrix = map(np.asarray, _drifts(dynamics, points.astype(dynamics.beliefs.dtype)))
     sizes = np.abs(by_matrix).max((1, 2), keepdims=True)
     return bool(np.all(np.abs(own - by_matrix) <= np.finfo(own.dtype).eps ** 0.5 * sizes))

@@ -48,11 +48,8 @@ class Roster(Frozen):
             columns = frame_columns(values, self.ids).values() if hasattr(values, "columns") else [values]
             values = np.array([self.column(column, "values") for column in columns]).T
         values = np.asarray(values)
-        if (
-            values.ndim not in (1, 2)
-            or values.size % len(self.ids)
-            or (values.ndim == 2 and len(values) != len(self.ids))
-        ):
+        by_rows = values.ndim == 2 and len(values) == len(self.ids)
+        if not by_rows and (values.ndim != 1 or values.size % len(self.ids)):
             raise InputError(
                 f"Expected a row for each of the {len(self.ids)} agents, not the shape {values.shape}."
             )

@@ -1,6 +1,5 @@
 """The linear plant (A, B, Q, R, d), derived here and nowhere else, and the same under a gain."""
 
-import dataclasses
 from functools import partial
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrec import thresholds
+from jaxrec._tracing import with_fields
 from jaxrec.linalg.batched import diagonal_matrix, inverse, is_positive_definite
 from jaxrec.linalg.sparse import Factors, Matrix, TiledMatrix
 from jaxrec.model.cost import Cost
@@ -125,11 +125,7 @@ class ClosedPlant(eqx.Module):
     @property
     def applied(self) -> Plant:
         """The plant whose input is the controller's own s."""
-        return (
-            self.plant
-            if self.cross is None
-            else dataclasses.replace(self.plant, cross=self.cross, known_A=None)
-        )
+        return self.plant if self.cross is None else with_fields(self.plant, cross=self.cross, known_A=None)
 
 
 @compiled
@@ -157,11 +153,8 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Arr
         *matrices, convex = zip(*blocks, strict=True)
         return *(index.merge(matrix)[:, 0, 0] for matrix in matrices), jnp.all(jnp.array(convex))
 
-    weights = (
-        cost.effort + cost.mismatch,
-        cost.deviation + cost.polarization + cost.mismatch,
-        -cost.engagement / 2 - cost.mismatch,
-    )
+    state = cost.deviation + cost.polarization + cost.mismatch
+    weights = cost.effort + cost.mismatch, state, -cost.engagement / 2 - cost.mismatch
     # Weights that are the same for every topic are reduced once.
     shape = jnp.broadcast_shapes((pattern.size, 1), *(weight.shape for weight in weights))
     *values, convex = jax.vmap(one_topic, 1, -1)(*(jnp.broadcast_to(weight, shape) for weight in weights))
@@ -175,11 +168,7 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Arr
 
 @compiled
 def _drift_matrix(dynamics: Dynamics, cross: TiledMatrix) -> TiledMatrix:
-    A = (
-        dynamics.drift_matrix()
-        if cross.pattern.is_identity
-        else dynamics.drift_matrix(dynamics.network.edges | cross.pattern)
-    )
+    A = dynamics.drift_matrix(None if cross.pattern.is_identity else dynamics.network.edges | cross.pattern)
     own = TiledMatrix(cross.pattern, cross.values + _identity(cross.pattern)).scaled(dynamics.responsiveness)
     return A.with_values(A.tiles - own.on(A.pattern).tiles)
 

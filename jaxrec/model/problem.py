@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrec._guards import expect
 from jaxrec._remembering import LastResult
 from jaxrec._tracing import is_concrete, untraced_arrays, with_fields
 from jaxrec._warnings import warn
@@ -31,17 +32,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _FACTORS = ("influence", "responsiveness")
-_REPLACEABLE = (
-    *_FACTORS,
-    "coupling",
-    "anchoring",
-    "beliefs",
-    "initial",
-    "edge_weights",
-    "dynamics",
-    "platform",
-    *TERMS,
-)
+_ARRAYS = ("coupling", "anchoring", "beliefs")
+_REPLACEABLE = (*_FACTORS, *_ARRAYS, "initial", "edge_weights", "dynamics", "platform", *TERMS)
 
 
 class Problem(eqx.Module):
@@ -192,10 +184,9 @@ class Problem(eqx.Module):
         network = dynamics.network
         if "edge_weights" in changes:
             weights = arguments.numbers(changes.pop("edge_weights"), "edge_weights", network.roster)
-            if weights.shape != (len(network.edges),):
+            if weights.shape != (shape := (len(network.edges),)):
                 raise InputError(
-                    f"must have the shape {(len(network.edges),)}, not {weights.shape}.",
-                    argument="edge_weights",
+                    f"must have the shape {shape}, not {weights.shape}.", argument="edge_weights"
                 )
             network = network.with_weights(weights)
         platform = changes.pop("platform", self.platform)
@@ -203,8 +194,7 @@ class Problem(eqx.Module):
         cost = dataclasses.replace(
             self.cost, **{term: changes.pop(term) for term in TERMS if term in changes}
         )
-        names = "coupling", "anchoring", "beliefs"
-        kept: dict[str, Any] = {name: getattr(dynamics, name) for name in names} | {"initial": self.initial}
+        kept: dict[str, Any] = {name: getattr(dynamics, name) for name in _ARRAYS} | {"initial": self.initial}
         kept |= {
             name: given for name in _FACTORS if (given := getattr(dynamics, f"given_{name}")) is not None
         }
@@ -234,11 +224,9 @@ class Problem(eqx.Module):
             return value
         if name in ENTRYWISE_TERMS:
             return arguments.per_agent_and_topic(value, name, roster, self.topics, names)
-        return (
-            arguments.coupling(value, roster, names)
-            if name == "coupling"
-            else arguments.numbers(value, name, roster, names)
-        )
+        if name == "coupling":
+            return arguments.coupling(value, roster, names)
+        return arguments.numbers(value, name, roster, names)
 
     def as_opinions(self, value: Any, name: str) -> Float[Array, "n m"]:
         """Agents × topics, from anything that `beliefs` may be. `name` is the argument's, for errors."""
@@ -317,10 +305,7 @@ def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None
         linear: whether to warn if the plant does not capture a user's dynamics.
         ideal: whether to refuse a platform.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"Expected a jaxrec.Problem, such as jaxrec.Problem(graph), not {type(problem).__name__}."
-        )
+    expect(problem, Problem, "a jaxrec.Problem, such as jaxrec.Problem(graph)")
     if ideal and problem.platform is not None:
         raise InputError(
             "This is for the ideal loop, and says nothing of one under a platform's constraints. Use "
@@ -340,11 +325,8 @@ def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None
 
 def _factor(value: Any, name: str, network: Network) -> Float[Array, " n"] | None:
     """The plain number 1 adds nothing to a program."""
-    return (
-        None
-        if isinstance(value, int | float) and value == 1
-        else arguments.per_agent(value, name, network.roster)
-    )
+    is_one = isinstance(value, int | float) and value == 1
+    return None if is_one else arguments.per_agent(value, name, network.roster)
 
 
 def _topic_names(beliefs: Any, initial: Any, coupling: Any, ids: tuple) -> Topics:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Hashable
 from typing import Any
 
+from jaxrec._tracing import with_fields
 from jaxrec.errors import InputError
 from jaxrec.model.network import Network
 
@@ -28,9 +29,7 @@ def network_like(model: Network, graph: Any) -> Network:
             f"It has {network.size} rows, and the scenario {model.size} agents. Give each a row."
         )
     # The agents' data is the scenario's.
-    same = object.__new__(Network)
-    vars(same).update(vars(network), roster=model.roster, convention=model.convention)
-    return same
+    return with_fields(network, roster=model.roster, convention=model.convention)
 
 
 def _places(wanted: tuple[Hashable, ...], found: tuple[Hashable, ...]) -> list[int]:

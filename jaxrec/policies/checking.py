@@ -25,7 +25,7 @@ class Affine(Memoryless):
         return self.function
 
 
-class _Exercised(eqx.Module):
+class Exercised(eqx.Module):
     """Calls each method of a policy with a state, so that one trace shows all its code and shapes."""
 
     policy: AbstractPolicy
@@ -59,7 +59,7 @@ def checked_policy(problem: Problem, policy: Any) -> tuple[AbstractPolicy, Hasha
 
 
 def _with_state(problem: Problem, policy: AbstractPolicy) -> tuple[AbstractPolicy, Hashable]:
-    found, (wish, state, rate) = snapshot(_Exercised(policy), problem.initial, "policy", "the opinions")
+    found, (wish, state, rate) = snapshot(Exercised(policy), problem.initial, "policy", "the opinions")
     if wish.shape != problem.initial.shape:
         raise InputError(f"recommend must return agents × topics, {problem.initial.shape}, not {wish.shape}.")
     wanted, given = (jax.tree.map(lambda part: getattr(part, "shape", ()), tree) for tree in (state, rate))

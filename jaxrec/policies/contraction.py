@@ -17,11 +17,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array, diags_array
 
-from jaxrec.analysis.optimality.dominance import positive_solution
+from jaxrec.analysis.optimality.dominance import compared, positive_solution
 from jaxrec.analysis.optimality.loops import ROUNDING
-
-# Beyond this many tiles, a bound on their 2-norms takes the place of their singular values.
-_EXACT_NORMS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +29,8 @@ class LureSystem:
         ties: Γ, agents × agents.
         clipping: `none`; `states` where each state is clipped by itself; `agents` where an agent's topics
             are projected together; `groups` where agents draw each other along, within the sizes of F.
-        shares: for each state, in (0, 1]. They are below 1 only where topics that are projected together differ
-            in responsiveness. A bound on the size of a difference may ignore them, but no argument from signs.
+        shares: for each state, in (0, 1]. They are below 1 only where topics that are projected together
+            differ in responsiveness. A bound on sizes may ignore them, but no argument from signs.
     """
 
     own: csr_array
@@ -74,7 +71,7 @@ def tolerated_change(loop: LureSystem) -> float | None:
 
 def growth_on_any_network(loop: LureSystem, size: int) -> np.ndarray:
     """For v = 1, in each row of tiles of this size. It is convex in F, and allows for rounding."""
-    (own, own_sizes), (pull, F) = _compared(loop.own, size), _compared(-loop.F, size)
+    (own, own_sizes), (pull, F) = compared(loop.own, size), compared(-loop.F, size)
     feedback = F.sum(1)
     if loop.keeps_sign(size) and not loop.interval:
         feedback = pull.sum(1) if loop.clipping == "none" else np.maximum(pull.sum(1), 0)
@@ -85,7 +82,7 @@ def _shares(loop: LureSystem, size: int) -> Iterator[float]:
     """One for each proof, by tiles of this size."""
     ties = loop.spread(loop.ties) if size == 1 else loop.ties
     degrees, pairs, h = ties.sum(1), ties.tocoo(), loop.interval
-    (own, own_sizes), (pull, F) = _compared(loop.own, size), _compared(-loop.F, size)
+    (own, own_sizes), (pull, F) = compared(loop.own, size), compared(-loop.F, size)
     clipped, sloped = loop.clipping != "none", loop.keeps_sign(size)
 
     def feedback(v: np.ndarray) -> np.ndarray:
@@ -93,7 +90,7 @@ def _shares(loop: LureSystem, size: int) -> Iterator[float]:
 
     ones = np.ones(len(degrees))
     A, A_sizes = own + ties - diags_array(degrees), own_sizes + ties + diags_array(degrees)
-    closed = _compared(loop.A - loop.F, size)[0]
+    closed = compared(loop.A - loop.F, size)[0]
     guesses = [A + F, *[A + pull, closed, closed.maximum(A)] * sloped]
     for v in [ones, *(found[0] for N in guesses if (found := positive_solution(csr_array(N), ones)))]:
         rounding, lag = ROUNDING * (A_sizes @ v + F @ v), h * (F @ (A_sizes @ v + F @ v))
@@ -103,32 +100,9 @@ def _shares(loop: LureSystem, size: int) -> Iterator[float]:
         rows = [(A @ v + F @ v, apart)]
         if sloped:
             together = np.maximum(closed @ v, A @ v) if clipped else closed @ v
-            rows += [
-                (A @ v + feedback(v) + lag, apart + h * (F @ whole)),
-                (together + lag, whole + h * (F @ whole)),
-            ]
+            rows.append((A @ v + feedback(v) + lag, apart + h * (F @ whole)))
+            rows.append((together + lag, whole + h * (F @ whole)))
         with np.errstate(all="ignore"):
             shares = [np.where(row + rounding < 0, -(row + rounding) / slope, -1) for row, slope in rows]
         if (share := np.max(shares, 0).min()) > 0:
             yield float(min(share, 1))
-
-
-def _compared(matrix: csr_array, size: int) -> tuple[csr_array, csr_array]:
-    """⌈M⌉ and |M|."""
-    if size == 1:
-        sizes, growth = abs(matrix), matrix.diagonal()
-    else:
-        tiled, n = csr_array(matrix).tobsr((size, size)), matrix.shape[0] // size
-        tiled.sum_duplicates()
-        tiles, rows = tiled.data, np.repeat(np.arange(n), np.diff(tiled.indptr))
-        if len(tiles) <= _EXACT_NORMS:
-            norms = np.linalg.norm(tiles, 2, (1, 2)) if len(tiles) else np.zeros(0)
-        else:
-            norms = np.sqrt(np.abs(tiles.swapaxes(1, 2) @ tiles).sum(2).max(1))
-        own = np.zeros((n, size, size))
-        own[rows[rows == tiled.indices]] = tiles[rows == tiled.indices]
-        sizes, growth = (
-            csr_array((norms, tiled.indices, tiled.indptr), (n, n)),
-            np.linalg.eigvalsh(own + own.swapaxes(1, 2))[:, -1] / 2,
-        )
-    return csr_array(sizes + diags_array(growth - sizes.diagonal())), csr_array(sizes)

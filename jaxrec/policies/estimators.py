@@ -106,9 +106,8 @@ class KalmanFilter(AbstractEstimator):
     errors: Array
 
     def rate(self, opinions: Array, shown: Array, estimate: Estimate) -> Estimate:
-        own, beliefs = (self.gain @ jnp.ravel(opinions - estimate.opinions)[self.states]).reshape(
-            2, *shown.shape
-        )
+        rates = self.gain @ jnp.ravel(opinions - estimate.opinions)[self.states]
+        own, beliefs = rates.reshape(2, *shown.shape)
         return Estimate(self._predicted(estimate.opinions, shown, estimate.beliefs) + own, beliefs)
 
 
@@ -130,12 +129,8 @@ def estimator_for(problem: Problem) -> AbstractEstimator | None:
 def as_known(problem: Problem) -> Problem:
     """Without the initial opinions, and with any hidden beliefs at zero. A policy holds nothing else."""
     zeros = untraced_arrays(np.zeros(problem.initial.shape, problem.initial.dtype))
-    dynamics = (
-        problem.dynamics
-        if problem.constraints.knows_beliefs
-        else with_fields(problem.dynamics, beliefs=zeros)
-    )
-    return with_fields(problem, dynamics=dynamics, initial=zeros)
+    beliefs = problem.dynamics.beliefs if problem.constraints.knows_beliefs else zeros
+    return with_fields(problem, dynamics=with_fields(problem.dynamics, beliefs=beliefs), initial=zeros)
 
 
 def _setting(problem: Problem) -> tuple[Array, Array, Array, Array]:
@@ -143,21 +138,14 @@ def _setting(problem: Problem) -> tuple[Array, Array, Array, Array]:
     platform = problem.constraints
     seen = jnp.ones_like(platform.reach) if platform.observed is None else platform.observed
     noise = 0 * platform.volatility if platform.noise is None else platform.noise
-    return (
-        platform.reach[:, None],
-        seen[:, None],
-        noise,
-        jnp.maximum(noise, _LEAST_NOISE * platform.volatility),
-    )
+    assumed = jnp.maximum(noise, _LEAST_NOISE * platform.volatility)
+    return platform.reach[:, None], seen[:, None], noise, assumed
 
 
 @compiled
 def _local_observer(problem: Problem) -> LocalObserver:
-    dynamics, platform, (reached, seen, noise, assumed) = (
-        problem.dynamics,
-        problem.constraints,
-        _setting(problem),
-    )
+    dynamics, platform = problem.dynamics, problem.constraints
+    reached, seen, noise, assumed = _setting(problem)
     own, ratio = dynamics.drift_diagonal() - reached * dynamics.responsiveness, platform.volatility / assumed
     anchoring, (follower, followed) = dynamics.anchoring[:, None], dynamics.network.edges.ends
     if platform.knows_beliefs:
@@ -169,10 +157,8 @@ def _local_observer(problem: Problem) -> LocalObserver:
     def over_followed(values: Array) -> Array:
         return jax.ops.segment_sum(values, follower, dynamics.network.size)
 
-    ties, between = (
-        ties_of(dynamics.ties).values,
-        dynamics.coupling - jnp.diag(jnp.diagonal(dynamics.coupling)),
-    )
+    ties = ties_of(dynamics.ties).values
+    between = dynamics.coupling - jnp.diag(jnp.diagonal(dynamics.coupling))
     inflow = over_followed(ties**2) + jnp.sum(between**2, 1)
     speed = jnp.full_like(own, _FASTEST_LEARNING)
     if platform.noise is not None:
@@ -193,11 +179,8 @@ def _local_observer(problem: Problem) -> LocalObserver:
 
 @compiled
 def _kalman_filter(problem: Problem, states: Int[Array, " seen"]) -> KalmanFilter:
-    dynamics, platform, (reached, seen, noise, assumed) = (
-        problem.dynamics,
-        problem.constraints,
-        _setting(problem),
-    )
+    dynamics, platform = problem.dynamics, problem.constraints
+    reached, seen, noise, assumed = _setting(problem)
     size, shape = problem.states, problem.initial.shape
     pull = jnp.broadcast_to(reached * dynamics.responsiveness, shape).ravel()
     A, anchoring = dynamics.drift_matrix().dense() - jnp.diag(pull), jnp.repeat(dynamics.anchoring, shape[1])

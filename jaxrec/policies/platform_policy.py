@@ -145,7 +145,7 @@ class MyopicPolicy(PlatformPolicy):
 
 
 def myopic_policy(problem: Problem) -> Controller:
-    """s = 0, as nearly as the platform allows. It has no use for beliefs, and estimates only what is unseen."""
+    """s = 0, as nearly as the platform allows. It needs no beliefs, and estimates only what is unseen."""
     zeros = untraced_arrays(np.zeros(problem.initial.shape, problem.initial.dtype))
     controller = controller_for(
         problem, TiledMatrix.from_diagonal(zeros), untraced_arrays(np.zeros(problem.states, zeros.dtype))
@@ -155,20 +155,15 @@ def myopic_policy(problem: Problem) -> Controller:
     parts: dict[str, Any] = vars(controller) | {"platform": platform}
     parts["estimator"] = estimator_for(as_known(problem)) if is_blurred(platform) else None
     R = problem.reduced().R
-    return (
-        PlatformPolicy(**parts)
-        if R.pattern.is_identity and platform.catalogue is None
-        else MyopicPolicy(**parts, R=R)
-    )
+    plain = R.pattern.is_identity and platform.catalogue is None
+    return PlatformPolicy(**parts) if plain else MyopicPolicy(**parts, R=R)
 
 
 def settling_policy(problem: Problem, gain: Matrix, target: Float[Array, "n m"]) -> Controller:
     """The policy with this gain that leads to the best steady state, `target`, as the platform knows it."""
-    return (
-        settling_controller(problem, gain, target)
-        if problem.platform is None
-        else platform_policy(problem, gain)
-    )
+    if problem.platform is None:
+        return settling_controller(problem, gain, target)
+    return platform_policy(problem, gain)
 
 
 def platform_policy(problem: Problem, gain: Matrix) -> PlatformPolicy:

@@ -31,27 +31,18 @@ def tolerated_change(loop: LureSystem) -> float | None:
     )
     for margin, weight in itertools.product(_MARGINS, _HOLDING_WEIGHTS if loop.interval else (0.0,)):
         with suppress(np.linalg.LinAlgError, ValueError):
-            if change := _tolerated_norm(
-                A, F, loop.shares, clipped, weight, weight * (2 * loop.interval / np.pi) ** 2, margin
-            ):
+            if change := _tolerated_norm(loop, A, F, weight, margin):
                 return min(change / reach, 1.0)
     return 0.0 if loop.interval and not clipped and _samples_converge(A, F, loop.interval) else None
 
 
-def _tolerated_norm(
-    A: np.ndarray,
-    F: np.ndarray,
-    shares: np.ndarray | float,
-    clipped: bool,
-    weight: float,
-    lag: float,
-    margin: float,
-) -> float:
+def _tolerated_norm(loop: LureSystem, A: np.ndarray, F: np.ndarray, weight: float, margin: float) -> float:
     """That of a change in A. The unknowns are e, then any errors of clipping and of holding."""
+    clipped, lag = loop.clipping != "none", weight * (2 * loop.interval / np.pi) ** 2
     n, share = len(A), 0.5 if clipped else 1.0
     e, *errors = np.split(np.eye(n * (1 + clipped + bool(weight))), 1 + clipped + bool(weight))
     used = F @ e - (errors[-1] if weight else 0)
-    rate = A @ e - np.reshape(shares, (-1, 1)) * (share * used - (errors[0] if clipped else 0))
+    rate = A @ e - np.reshape(loop.shares, (-1, 1)) * (share * used - (errors[0] if clipped else 0))
     supply = lag * (F @ rate).T @ (F @ rate)
     if weight:
         supply -= weight * errors[-1].T @ errors[-1]

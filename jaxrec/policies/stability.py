@@ -10,12 +10,11 @@ import scipy.sparse
 from scipy.sparse import csr_array, diags_array
 
 from jaxrec import thresholds
+from jaxrec._guards import require_untraced
 from jaxrec._remembering import LastResult
-from jaxrec._tracing import is_concrete
 from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.analysis.optimality.dominance import is_dominant
 from jaxrec.analysis.optimality.loops import Loop, Parts
-from jaxrec.errors import InputError
 from jaxrec.model.controller import Controller
 from jaxrec.model.platform import Platform, has_limits
 from jaxrec.model.problem import Problem, check_problem
@@ -53,7 +52,7 @@ class AbstractArgument(abc.ABC):
 
     @abc.abstractmethod
     def tolerated_change(self, problem: Problem, system: LureSystem) -> float | None:
-        """The share by which edge weights may change, also in time; infinite for any network; None for no proof."""
+        """The share by which edge weights may change; infinite for any network; None for no proof."""
 
 
 class Contraction(AbstractArgument):
@@ -113,10 +112,7 @@ def stability(problem: Problem, controller: Any) -> Stability:
     checked_policy(problem, controller)
     if obstacle := obstacle_to_proof(problem, controller):
         return unproved(obstacle)
-    if not is_concrete(problem, controller):
-        raise InputError(
-            "stability is proved on the host, so it cannot be traced. Call it outside jit and grad."
-        )
+    require_untraced((problem, controller), "stability")
     return _proof((problem, controller))
 
 
@@ -129,10 +125,9 @@ def _proof(closed: tuple[Problem, Controller]) -> Stability:
     loop = lure_system(problem, controller)
     if not np.isfinite(loop.F.data).all():
         return unproved("the gain is not finite")
-    attempts = (
-        (argument.name, argument.tolerated_change(problem, loop)) for argument in arguments_for(problem, loop)
-    )
-    argument, change = next(((name, change) for name, change in attempts if change is not None), ("", None))
+    for argument in arguments_for(problem, loop):
+        if (change := argument.tolerated_change(problem, loop)) is not None:
+            break
     if change is None:
         return unproved(
             "the feedback is too strong for the tests at hand. Try sparse-riccati, which weakens it as "
@@ -142,7 +137,7 @@ def _proof(closed: tuple[Problem, Controller]) -> Stability:
         if (allowed := _change_for_estimates(own.estimator, loop)) is None:
             return unproved("the estimates could not be shown to converge")
         change = min(change, allowed)
-    return _proved(problem.constraints, loop, float(change), argument)
+    return _proved(problem.constraints, loop, float(change), argument.name)
 
 
 def _is_made_for(policy: PlatformPolicy, problem: Problem) -> bool:
@@ -154,10 +149,8 @@ def _is_made_for(policy: PlatformPolicy, problem: Problem) -> bool:
         model, truth = policy.estimator.dynamics, problem.dynamics
         if model.network.edges != truth.network.edges:
             return False
-        pairs += [
-            (getattr(model, name), getattr(truth, name))
-            for name in ("coupling", "anchoring", "responsiveness")
-        ]
+        names = "coupling", "anchoring", "responsiveness"
+        pairs += [(getattr(model, name), getattr(truth, name)) for name in names]
         pairs.append((model.ties.weights, truth.ties.weights))
     return all(np.array_equal(*pair) for pair in pairs)
 
@@ -176,14 +169,10 @@ def lure_system(problem: Problem, controller: Controller) -> LureSystem:
     shares: np.ndarray | float = 1.0
     if platform.catalogue is not None and m > 1:
         # An agent's topics are projected together before κ scales each, so F has the largest κ for all.
-        clipping, shares = (
-            "agents",
-            np.ravel(np.where(pull > 0, pull / np.where(pull > 0, pull.max(1, keepdims=True), 1), 1)),
-        )
+        largest = np.where(pull > 0, pull.max(1, keepdims=True), 1)
+        clipping, shares = "agents", np.ravel(np.where(pull > 0, pull / largest, 1))
         F = diags_array(1 / shares) @ F
-    elif (
-        clipping == "states" and isinstance(controller, MyopicPolicy) and not controller.R.pattern.is_identity
-    ):
+    elif isinstance(controller, MyopicPolicy) and clipping == "states" and len(problem.groups) < n:
         clipping = "groups"
     interval = 0.0 if platform.interval is None else float(platform.interval)
     return LureSystem(
@@ -207,9 +196,8 @@ def unproved(cause: str) -> Stability:
 
 
 def _proved(platform: Platform, loop: LureSystem, change: float, argument: str) -> Stability:
-    under = ["clipping"] * (loop.clipping != "none") + [f"holding for {loop.interval:g}"] * bool(
-        loop.interval
-    )
+    under = ["clipping"] * (loop.clipping != "none")
+    under += [f"holding for {loop.interval:g}"] * bool(loop.interval)
     where = "on this network, if it does not change"
     if change == math.inf:
         where = "on every network of these agents, even one that changes in time"

@@ -67,12 +67,9 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
             room.make_room()
         # XLA takes options only for a whole program.
         arrays = jax.tree.leaves(dynamic)
-        small = (
-            None
-            if staged or not is_concrete(arrays)
-            else all(array.size <= thresholds.SMALL_PROGRAM_ENTRIES for array in arrays)
-        )
-        result, computed = jitted(small)(skeleton, _thresholds(), dynamic)
+        small = all(array.size <= thresholds.SMALL_PROGRAM_ENTRIES for array in arrays)
+        whole = not staged and is_concrete(arrays)
+        result, computed = jitted(small if whole else None)(skeleton, _thresholds(), dynamic)
         return put_together(result.skeleton, computed, given)
 
     return call

@@ -107,7 +107,7 @@ def digest_of(kind: str, *content: Any) -> bytes:
 
 
 def memoized(function: Callable[P, T], kept: int = 8) -> Callable[P, T]:
-    """For host work on `Frozen` data. The last few results are kept, with their large arrays on the device."""
+    """For host work on `Frozen` data. The last few results are kept, with large arrays on the device."""
 
     @lru_cache(kept)
     @wraps(function)

@@ -28,9 +28,9 @@ TABULATED_NODES = 128
 class Pattern(Frozen):
     """The positions of a square matrix that may be non-zero, each once, in row-major order.
 
-    Its leaves are its rows and columns, padded to its `capacity`, and their number beside a 1. Only the size and the
-    capacity are static. `rows`, `cols`, `len` and `==` are for the host: a trace that uses them serves this
-    pattern alone.
+    Its leaves are its rows and columns, padded to its `capacity`, and their number beside a 1. Only the size
+    and the capacity are static. `rows`, `cols`, `len` and `==` are for the host: a trace that uses them
+    serves this pattern alone.
     """
 
     def __init__(self, size: int, rows: np.ndarray, cols: np.ndarray) -> None:
@@ -88,9 +88,8 @@ class Pattern(Frozen):
 
     @classmethod
     def _computed(cls, size: int, rows: Array, cols: Array, count: Array) -> "Pattern":
-        return cls.tree_unflatten(
-            Withheld(None, (size, len(rows))), (rows, cols, jnp.stack([count, 1]).astype(np.int32))
-        )
+        counts = jnp.stack([count, 1]).astype(np.int32)
+        return cls.tree_unflatten(Withheld(None, (size, len(rows))), (rows, cols, counts))
 
     @cached_property
     def _has_values(self) -> bool:
@@ -216,15 +215,11 @@ class Pattern(Frozen):
         def halve(step: Array, before: Array) -> Array:
             trial = before + (1 << (bits - 1 - step)).astype(np.int32)
             row, col = (end.at[trial - 1].get(mode="clip") for end in (own_rows, own_cols))
-            return jnp.where(
-                (trial <= self.capacity) & ((row < rows) | ((row == rows) & (col < cols))), trial, before
-            )
+            earlier = (row < rows) | ((row == rows) & (col < cols))
+            return jnp.where((trial <= self.capacity) & earlier, trial, before)
 
-        bits, start = (
-            self.capacity.bit_length(),
-            jnp.zeros(jnp.broadcast_shapes(rows.shape, cols.shape), np.int32),
-        )
-        at = jax.lax.fori_loop(0, bits, halve, start)
+        bits, shape = self.capacity.bit_length(), jnp.broadcast_shapes(rows.shape, cols.shape)
+        at = jax.lax.fori_loop(0, bits, halve, jnp.zeros(shape, np.int32))
         found = take(self.filled, at, False) & (take(own_rows, at) == rows) & (take(own_cols, at) == cols)
         return jnp.where(found, at, self.capacity)
 
@@ -251,26 +246,21 @@ class Pattern(Frozen):
         own = jnp.where(filled, jnp.arange(self.capacity) + rows + (cols > rows), capacity)
         earlier = jax.ops.segment_sum(filled.astype(np.int32), rows + (cols > rows), n)
         places = jnp.concatenate([own, nodes + jnp.cumsum(earlier)])
-        wider = self._scattered(
-            capacity, places, jnp.append(rows, nodes), jnp.append(cols, nodes), filled.sum() + n
-        )
-        return wider, self._numbered(own, capacity)
+        ends = jnp.append(rows, nodes), jnp.append(cols, nodes)
+        return self._scattered(capacity, places, *ends, filled.sum() + n), self._numbered(own, capacity)
 
     def _numbered(self, places: Array, length: int) -> Array:
         numbers = jnp.arange(self.capacity, dtype=np.int32)
         return jnp.full(length, self.capacity, np.int32).at[places].set(numbers, mode="drop")
 
     def _scattered(self, capacity: int, places: Array, rows: Array, cols: Array, count: Array) -> "Pattern":
-        ends = (
-            jnp.full((capacity, 2), self.size - 1, np.int32)
-            .at[places]
-            .set(jnp.stack([rows, cols], 1), mode="drop")
-        )
+        ends = jnp.full((capacity, 2), self.size - 1, np.int32)
+        ends = ends.at[places].set(jnp.stack([rows, cols], 1), mode="drop")
         return self._computed(self.size, ends[:, 0], ends[:, 1], count.astype(np.int32))
 
 
 def _was_computed_with(leaves: tuple, capacity: int) -> bool:
-    """Whether arithmetic on all the leaves of a tree, as in `tree.map(lambda x: 2 * x, ...)`, has hit these."""
+    """Whether arithmetic on all leaves of a tree, as in `tree.map(lambda x: 2 * x, ...)`, has hit these."""
     if not all(map(eqx.is_array, leaves)) or leaves[0].shape != (capacity,) or leaves[2].shape != (2,):
         return False
     if jnp.issubdtype(leaves[2].dtype, jnp.floating):

@@ -1,6 +1,6 @@
 """Dropping jaxrec's own compiled programs before there are so many that XLA crashes.
 
-Each kernel maps memory, and Linux allows a process about 65,000 mappings. A user's programs are never touched.
+Each kernel maps memory, and Linux allows a process about 65,000 mappings. A user's programs are left alone.
 """
 
 import ctypes

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from jaxrec._files import write_atomically
+from jaxrec._guards import expect
 from jaxrec.errors import InputError
 from jaxrec.model.partition import json_labels
 from jaxrec.parsing.source import Source
@@ -97,8 +98,7 @@ def weights_text(structure: Structure, weights: Weights | FreeWeights) -> str:
 
 
 def _check_structure(structure: Any) -> None:
-    if not isinstance(structure, Structure):
-        raise InputError(f"Expected a jaxrec.Structure after the path, not {type(structure).__name__}.")
+    expect(structure, Structure, "a jaxrec.Structure after the path")
 
 
 def _parse(path: Path) -> _File:

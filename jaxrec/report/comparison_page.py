@@ -1,12 +1,14 @@
 """The report of `run` and `tune`, which leads with the answer in plain words."""
 
 import math
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from jaxrec.model.platform import is_blurred
 from jaxrec.policies.estimators import AbstractEstimator
-from jaxrec.report.decisions import decision_tables, with_decisions
+from jaxrec.report.decisions import decision_findings, decision_pictures, decision_tables
 from jaxrec.report.figures import comparison_pictures
 from jaxrec.report.long_run import cost_finding, long_run_tables, settled_finding
 from jaxrec.report.page import Finding, Page, Table, inputs_of
@@ -27,14 +29,14 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         findings += [_stability(outcome.design), *_uncertainty(comparison)]
     if (tuned := comparison.tuned) is not None:
         ratio = tuned.search.value / tuned.search.start_value
-        findings.append(
-            Finding("tuning", excess(ratio) if tuned.improved else "no gain", tuning_verdict(tuned))
-        )
-    tables, pictures = comparison_tables(comparison), comparison_pictures(comparison)
-    page = Page(
-        title, inputs_of(scenario), scenario.notes, headline, findings, tables, pictures, comparison.warnings
+        figure = excess(ratio) if tuned.improved else "no gain"
+        findings.append(Finding("tuning", figure, tuning_verdict(tuned)))
+    findings, tables = decision_findings(comparison, findings), comparison_tables(comparison)
+    pictures, inputs = (
+        chain(decision_pictures(comparison), comparison_pictures(comparison)),
+        inputs_of(scenario),
     )
-    return with_decisions(page, comparison, method)
+    return Page(title, inputs, scenario.notes, headline, findings, tables, pictures, comparison.warnings)
 
 
 def comparison_tables(comparison: Comparison) -> list[Table]:
@@ -52,9 +54,8 @@ def _answer(comparison: Comparison) -> tuple[str, list[Finding]]:
             return "No policy was shown to be stable, so opinions may never settle", []
         return f"{subject} was not seen to settle", []
     if not idle.settled:
-        return f"{subject} settles, and opinions with no intervention were not seen to", [
-            cost_finding(comparison)
-        ]
+        headline = f"{subject} settles, and opinions with no intervention were not seen to"
+        return headline, [cost_finding(comparison)]
     values = {name: (idle.measures[name], outcome.measures[name]) for name in MEANINGS}
     findings = [*(settled_finding(name, *pair) for name, pair in values.items()), cost_finding(comparison)]
     return f"{subject} {' and '.join(change(*values[name], name) for name in values)}", findings
@@ -68,10 +69,8 @@ def _stability(design: Design) -> Finding:
 
 
 def _uncertainty(comparison: Comparison) -> list[Finding]:
-    platform, estimator = (
-        comparison.scenario.problem.constraints,
-        getattr(comparison.recommended_policy, "estimator", None),
-    )
+    platform = comparison.scenario.problem.constraints
+    estimator = getattr(comparison.recommended_policy, "estimator", None)
     if not isinstance(estimator, AbstractEstimator):
         return []
     if not is_blurred(platform):
@@ -101,27 +100,16 @@ def _locality(outcome: Outcome, design: Design) -> Finding:
     if compared:
         verb = "costs" if outcome.estimate is None else "costs an estimated"
         text += f"Getting to the steady state {verb} {', and '.join(compared)}."
+    finding = partial(Finding, "the cost of locality")
     if outcome.cost == math.inf:
-        return Finding(
-            "the cost of locality", "infinite", f"{text}Its closed loop is not stable.", alarming=True
-        )
+        return finding("infinite", f"{text}Its closed loop is not stable.", alarming=True)
     if not math.isfinite(ratio := ratios.get("riccati", math.nan)):
         if math.isfinite(limit := outcome.proof.ratio) and not outcome.disturbed:
-            return Finding("the cost of locality", f"at most {share_above(limit)}", text, limit > 1.5)
-        return Finding(
-            "the cost of locality",
-            "not known",
-            f"{text} The best gain's cost, to compare with, is not known.",
-        )
-    remedy = " A free split usually closes most of this gap." * (
-        ratio > 1.5 and getattr(design.certificate, "weights", None) is not None
-    )
-    return Finding(
-        "the cost of locality",
-        "none" if design.method == "riccati" else excess(ratio),
-        text + remedy,
-        ratio > 1.5,
-    )
+            return finding(f"at most {share_above(limit)}", text, limit > 1.5)
+        return finding("not known", f"{text} The best gain's cost, to compare with, is not known.")
+    if ratio > 1.5 and getattr(design.certificate, "weights", None) is not None:
+        text += " A free split usually closes most of this gap."
+    return finding("none" if design.method == "riccati" else excess(ratio), text, ratio > 1.5)
 
 
 def _proof(outcome: Outcome, design: Design) -> Finding:
@@ -132,7 +120,7 @@ def _proof(outcome: Outcome, design: Design) -> Finding:
     if math.isfinite(proof.ratio):
         text += f"It costs at most {share_above(proof.ratio)} more than the best policy of all"
         text += (
-            f", but for a chance of {proof.failure_probability:g}. " if proof.failure_probability else ". "
+            f", but for a chance of {proof.failure_probability:g}" * bool(proof.failure_probability) + ". "
         )
     if math.isfinite(ratio := outcome.proof_from_start.ratio):
         text += f"From these initial opinions it costs at most {share_above(ratio)} more. "

@@ -1,14 +1,12 @@
 """What a goal and an uncertain model add to a run's report."""
 
-import dataclasses
-import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxrec.report.figures import Picture, grid
-from jaxrec.report.page import Finding, Page, Table
+from jaxrec.report.page import Finding, Table
 from jaxrec.report.plots import decisions
 from jaxrec.report.wording import counted, number
 from jaxrec.studies.comparison import Comparison
@@ -16,17 +14,11 @@ from jaxrec.studies.goals import Bargain
 from jaxrec.studies.robustness import Robustness
 
 
-def with_decisions(page: Page, comparison: Comparison, method: str) -> Page:
-    """`method` is the one that the page recommends."""
-    bargain, spread = comparison.bargain, comparison.outcomes[method].robustness
-    findings = [
-        *([] if bargain is None else [_goal(bargain)]),
-        *page.findings,
-        *([] if spread is None else [_doubt(method, spread)]),
-    ]
-    return dataclasses.replace(
-        page, findings=findings, pictures=itertools.chain(_pictures(bargain, method, spread), page.pictures)
-    )
+def decision_findings(comparison: Comparison, others: list[Finding]) -> list[Finding]:
+    """The goal comes before the others, and the doubt after them."""
+    bargain, method = comparison.bargain, comparison.recommended
+    spread = comparison.outcomes[method].robustness
+    return ([_goal(bargain)] if bargain else []) + others + ([_doubt(method, spread)] if spread else [])
 
 
 def decision_tables(comparison: Comparison) -> list[Table]:
@@ -40,28 +32,13 @@ def decision_tables(comparison: Comparison) -> list[Table]:
         tables.append(Table("The goal", rows, [_range(bargain)]))
     judged = {name: one.robustness for name, one in comparison.outcomes.items() if one.robustness is not None}
     if judged:
-        rows = [
-            [
-                "on other models",
-                "long-run cost",
-                "polarization",
-                "beats no intervention",
-                "not shown to settle",
-            ]
-        ]
+        rows = [["on other models", "long-run cost", "polarization", "beats no intervention"]]
+        rows[0].append("not shown to settle")
         for name, found in judged.items():
-            rows.append(
-                [
-                    name,
-                    _spread(found, "cost"),
-                    _spread(found, "polarization"),
-                    _wins(found),
-                    f"{np.isnan(found.cost).sum():,}",
-                ]
-            )
-        rows.append(
-            ["no intervention", _spread(found, "idle_cost"), _spread(found, "idle_polarization"), "-", "-"]
-        )
+            spreads = _spread(found, "cost"), _spread(found, "polarization")
+            rows.append([name, *spreads, _wins(found), f"{np.isnan(found.cost).sum():,}"])
+        spreads = _spread(found, "idle_cost"), _spread(found, "idle_polarization")
+        rows.append(["no intervention", *spreads, "-", "-"])
         remark = f"Each policy as it is, on {counted(len(found.cost), 'draw')} of {', '.join(found.draws)}"
         remark += ": the median, and the middle 90%."
         tables.append(Table("If the model is wrong", rows, [remark]))
@@ -81,9 +58,8 @@ def _wins(found: Robustness) -> str:
 def _range(bargain: Bargain) -> str:
     least, most = bargain.attainable
     limited = f" At a limit of the search: the weight of {', and of '.join(bargain.at_limit)}."
-    return f"These weights can give from {least:.1%} to {most:,.1%} of {bargain.kept}." + limited * bool(
-        bargain.at_limit
-    )
+    limited *= bool(bargain.at_limit)
+    return f"These weights can give from {least:.1%} to {most:,.1%} of {bargain.kept}.{limited}"
 
 
 def _goal(bargain: Bargain) -> Finding:
@@ -102,16 +78,15 @@ def _doubt(method: str, found: Robustness) -> Finding:
     return Finding("if the model is wrong", f"wins in {_wins(found)}", text, found.wins < 0.95)
 
 
-def _pictures(bargain: Bargain | None, method: str, spread: Robustness | None) -> Iterator[Picture]:
-    if bargain is not None:
+def decision_pictures(comparison: Comparison) -> Iterator[Picture]:
+    if (bargain := comparison.bargain) is not None:
         figure, (ax,) = grid(1, 1, 4.0, 7.5)
         decisions.bargain(bargain, ax=ax)
         caption = "Settled values, as shares of those with no intervention. Up and left is better."
         yield Picture("goal", "Engagement against polarization", caption, figure)
-    if spread is not None:
+    if (spread := comparison.outcomes[comparison.recommended].robustness) is not None:
         figure, axes = grid(1, 2, 3.2)
         for measure, ax in zip(("cost", "polarization"), axes, strict=True):
             decisions.robustness(spread, measure, ax=ax)
-        yield Picture(
-            "robustness", "If the model is wrong", f"{method} as it is, on each drawn model.", figure
-        )
+        caption = f"{comparison.recommended} as it is, on each drawn model."
+        yield Picture("robustness", "If the model is wrong", caption, figure)

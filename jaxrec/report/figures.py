@@ -43,12 +43,8 @@ class Picture:
                 self.figure.set_dpi(_DOTS_PER_INCH)
                 engine.execute(self.figure)
                 self.figure.set_layout_engine(None)
-            self.figure.savefig(
-                stream,
-                format=kind,
-                dpi=_DOTS_PER_INCH,
-                metadata={"Creator" if kind == "pdf" else "Software": None},
-            )
+            metadata = {"Creator" if kind == "pdf" else "Software": None}
+            self.figure.savefig(stream, format=kind, dpi=_DOTS_PER_INCH, metadata=metadata)
         return stream.getvalue()
 
 
@@ -58,7 +54,7 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
     runs = {name: run for name in order if (run := performances[name].trajectory) is not None}
     outcomes = {name: one for name, one in comparison.outcomes.items() if one.design is not None}
     # These all settle at the best steady state, and differ only on the way there.
-    alike = [name for name, one in outcomes.items() if one.is_affine and one.design.aims_at_optimum]  # type: ignore[union-attr]
+    alike = [name for name, one in outcomes.items() if one.is_affine and one.aims_at_optimum]
     if len(alike) < len(outcomes):
         yield from _long_run(comparison)
     if runs:
@@ -80,21 +76,15 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
     if runs.keys() - {UNCONTROLLED}:
         figure, axes = grid(2, 3, 5.4)
         _share_legend(figure, dynamics.cost_components(runs, axes=axes))
-        yield Picture(
-            "cost-components",
-            "The six terms of the cost",
-            "Each is weighted, and summed through time.",
-            figure,
-        )
+        caption = "Each is weighted, and summed through time."
+        yield Picture("cost-components", "The six terms of the cost", caption, figure)
     yield _network(comparison)
 
 
 def _long_run(comparison: Comparison) -> Iterator[Picture]:
     study = comparison.platform
-    costs = {
-        name: policy.long_run_cost if policy.steady else np.nan
-        for name, policy in comparison.performances.items()
-    }
+    policies = comparison.performances
+    costs = {name: one.long_run_cost if one.steady else np.nan for name, one in policies.items()}
     prices = {
         "+ " * bool(place) + price.constraint: price.long_run_cost
         for place, price in enumerate(study.prices if study else ())
@@ -103,10 +93,8 @@ def _long_run(comparison: Comparison) -> Iterator[Picture]:
     for ax, bars, title in zip(axes, (costs, prices), ("by policy", "by constraint"), strict=False):
         platform.cost_bars(bars, ax, bars is costs)
         ax.set_title(title, size="medium")
-    caption = (
-        "Lower is better."
-        + " On the right, each bar has its constraint and all those above it." * bool(prices)
-    )
+    caption = "Lower is better."
+    caption += " On the right, each bar has its constraint and all those above it." * bool(prices)
     yield Picture("costs", "What it costs in the long run", caption, figure)
     if study is not None and study.reach is not None:
         figure, (ax,) = grid(1, 1, 3.6, 7.5)
@@ -123,15 +111,13 @@ def _what_is_shown(problem: Problem, method: str, run: Trajectory) -> Iterator[P
     figure, (ax,) = grid(1, 1, 3.6, 7.5)
     platform.recommendations(problem.with_bound_platform(), run, ax)
     caption = f"Under {method}, at the saved times. At most 60 agents, in the order of their beliefs."
-    yield Picture(
-        "shown", "What people are shown", caption + " This is the first topic." * (problem.topics > 1), figure
-    )
+    caption += " This is the first topic." * (problem.topics > 1)
+    yield Picture("shown", "What people are shown", caption, figure)
     if isinstance(run.state, Estimate):
         figure, (ax,) = grid(1, 1, 3.2, 7.5)
         platform.learning(problem, run, ax)
-        yield Picture(
-            "learning", "What the policy learns", "The root mean square over agents and topics.", figure
-        )
+        caption = "The root mean square over agents and topics."
+        yield Picture("learning", "What the policy learns", caption, figure)
 
 
 def _network(comparison: Comparison) -> Picture:
@@ -143,7 +129,7 @@ def _network(comparison: Comparison) -> Picture:
 
 def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterator[Picture]:
     """`relative` names `riccati` and the methods whose costs are to be divided by its cost."""
-    keys = sweeps.axis_keys(table)
+    keys, cost = sweeps.axis_keys(table), sweeps.cost_column(table)
     spread = " Any band is the range over the other keys, and its line their median." * (len(keys) > 1)
     if sweeps.GRAPH in table:
         spread = " A line is the mean over the graphs, and its band holds the middle 80% of them."
@@ -151,24 +137,20 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
     figure, (ax,) = grid(1, 1, 4.0, 7.5)
     sweeps.tradeoff(table, ax=ax)
     caption = "Every design heads for the same steady state, so methods differ only if the horizon is short."
-    if sweeps.cost_column(table) == "long_run_cost" or (table.method == "myopic").any():
+    if cost == "long_run_cost" or (table.method == "myopic").any():
         caption = "Both are measured at the horizon."
     yield Picture("tradeoff", "Engagement against polarization", caption, figure)
     fewest, *others = sorted(keys, key=lambda key: table[key].nunique())
     # A second key with few values is shown whole in the other's plots.
     for key in others if len(others) == 1 and table[fewest].nunique() <= sweeps.SEPARATE_LINES else keys:
         figure, axes = grid(1, 3, 3.2)
-        for column, ax in zip(
-            ("final_polarization", "final_engagement", sweeps.cost_column(table)), axes, strict=True
-        ):
+        for column, ax in zip(("final_polarization", "final_engagement", cost), axes, strict=True):
             sweeps.sweep(table, column, key, ax=ax)
         _share_legend(figure, axes)
-        yield Picture(
-            f"{key}-outcome",
-            f"The outcome as {key} varies",
-            f"The cost is that of {'the long run' if sweeps.cost_column(table) == 'long_run_cost' else 'the transient'}.{spread}",
-            figure,
+        caption = (
+            f"The cost is that of {'the long run' if cost == 'long_run_cost' else 'the transient'}.{spread}"
         )
+        yield Picture(f"{key}-outcome", f"The outcome as {key} varies", caption, figure)
         if relative:
             figure, (ax,) = grid(1, 1, 3.6, 7.5)
             sweeps.sweep(table[table.method.isin(relative)], sweeps.RELATIVE_COST, key, ax=ax)
@@ -192,11 +174,8 @@ def _trajectories(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
             dynamics.trajectories(problem, run, topic, ax=ax)
             ax.set_ylabel("opinion" + f" on topic {topic + 1}" * (problem.topics > 1))
             if topic == 0 or not across:
-                ax.set_title(
-                    name + f", topic {topic + 1}" * (not across),
-                    size="medium",
-                    color=design_style(name)["color"],
-                )
+                title = name + f", topic {topic + 1}" * (not across)
+                ax.set_title(title, size="medium", color=design_style(name)["color"])
             ax.label_outer()
     _share_legend(figure, axes)
     caption = "Thin lines are agents, at most 150 of them, and thick lines are the means of the sets named."
@@ -234,16 +213,11 @@ def _locality(comparison: Comparison) -> Iterator[Picture]:
     outcomes = {**comparison.references, **comparison.outcomes}
     designs = {name: one.design for name, one in outcomes.items() if one.design is not None and one.is_affine}
     # Costs for the scenario's own disturbance are not comparable with the others.
-    costs = {
-        name: cost
-        for name, outcome in outcomes.items()
-        if (cost := outcome.cost) and np.isfinite(cost) and not outcome.disturbed
-    }
+    costs = {name: one.cost for name, one in outcomes.items() if one.cost and not one.disturbed}
+    costs = {name: cost for name, cost in costs.items() if np.isfinite(cost)}
     if len(costs) > 1:
         costed, curve = {name: designs[name] for name in costs}, comparison.locality
-        near: dict[str, Any] = {
-            name: costed[name] for name in costed if name in ("sparse-riccati", "feedforward")
-        }
+        near = {name: costed[name] for name in costed if name in ("sparse-riccati", "feedforward")}
         # A poor design would flatten the curve, so the others get a panel of their own.
         panels = [(near, curve)] * bool(curve) + [(costed, ())] * (not curve or len(costed) > len(near))
         figure, axes = grid(1, len(panels), 3.8, 5.0 + 2.5 * len(panels))
@@ -288,15 +262,8 @@ def _share_legend(figure: Figure, axes: list[Any]) -> None:
         if ax.get_legend():
             ax.get_legend().remove()
     columns = len(entries) if len(entries) <= 6 else -(-len(entries) // 2)
-    figure.legend(
-        entries.values(),
-        entries,
-        loc=_BELOW,
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        handlelength=3,
-    )
+    look = {"frameon": False, "fontsize": "small", "handlelength": 3}
+    figure.legend(entries.values(), entries, loc=_BELOW, ncols=columns, **look)
 
 
 def _topics_left_out(problem: Problem) -> str:

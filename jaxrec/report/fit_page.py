@@ -45,13 +45,11 @@ def fit_page(fit: Fit, title: str) -> Page:
 
 
 def cautions(fit: Fit) -> list[str]:
-    found = ["The search stopped short of its tolerance, so better parameters may exist."] * (
-        not fit.converged
-    )
+    found = [] if fit.converged else ["The search stopped short of its tolerance, so a better fit may exist."]
     found += [f"The data do not determine {name}: {cause}." for name, cause in fit.undetermined.items()]
-    return found + ["A policy designed on this model should not count on the network."] * (
-        fit.network_matters is False
-    )
+    if fit.network_matters is False:
+        found.append("A policy designed on this model should not count on the network.")
+    return found
 
 
 def fit_tables(fit: Fit) -> list[Table]:
@@ -67,23 +65,14 @@ def fit_tables(fit: Fit) -> list[Table]:
         name = f"coupling of {fit.topics[row]} to {fit.topics[column]}"
         entries = [matrix[row, column] for matrix in (fit.parameters["coupling"], *fit.intervals["coupling"])]
         rows.append([name, number(entries[0], 4), _interval(entries[1:])])
-    tables = [
-        Table(
-            "The parameters",
-            rows,
-            ["The intervals are estimates, which assume that the model has the right form."],
-        )
-    ]
+    remark = "The intervals are estimates, which assume that the model has the right form."
+    tables = [Table("The parameters", rows, [remark])]
     if fit.validation is not None:
         errors = fit.held_out
-        rows = [["prediction", "held-out error", "against no change"]] + [
-            [
-                words,
-                number(errors[name], 4),
-                f"{errors[name] / errors['no_change']:.3f}×" if errors["no_change"] else "-",
-            ]
-            for name, words in fits.PREDICTIONS.items()
-        ]
+        rows = [["prediction", "held-out error", "against no change"]]
+        for name, words in fits.PREDICTIONS.items():
+            ratio = f"{errors[name] / errors['no_change']:.3f}×" if errors["no_change"] else "-"
+            rows.append([words, number(errors[name], 4), ratio])
         remark = f"Root mean squares over {len(fit.validation.truth):,} observations. "
         remark += f"The fit left out {fit.validation.scheme}."
         tables.append(Table("Predicting what was left out", rows, [remark]))
@@ -108,10 +97,8 @@ def _prediction(fit: Fit) -> list[Finding]:
 def _rate(fit: Fit, name: str) -> Finding:
     value, doubt = fit.parameters[name], fit.undetermined.get(name)
     if isinstance(value, dict):
-        figure, text = (
-            " to ".join(dict.fromkeys(map(number, (min(value.values()), max(value.values()))))),
-            " Each group has its own.",
-        )
+        ends = min(value.values()), max(value.values())
+        figure, text = " to ".join(dict.fromkeys(map(number, ends))), " Each group has its own."
     else:
         figure, text = number(value), f" Its 95% interval is {_interval(fit.intervals.get(name))}."
     if name not in fit.intervals:
@@ -129,15 +116,9 @@ def _pictures(fit: Fit) -> Iterator[Picture]:
         yield Picture("held-out", "Predictions that were tested", caption, figure)
     figure, (ax,) = grid(1, 1, 3.8, 8.0)
     fits.some_series(fit, ax)
-    caption = (
-        "Dots are observed. A line joins the model's predictions, each made before that time's observations."
-    )
-    yield Picture(
-        "series",
-        "Some agents through time",
-        caption + " This is the first topic." * (fit.problem.topics > 1),
-        figure,
-    )
+    caption = "Dots are observed. A line joins the predictions, each made before that time's observations."
+    caption += " This is the first topic." * (fit.problem.topics > 1)
+    yield Picture("series", "Some agents through time", caption, figure)
     if by_group := [name for name in RATES if isinstance(fit.intervals.get(name), dict)]:
         figure, axes = grid(1, len(by_group), 1.2 + 0.3 * len(fit.parameters["anchoring"]))
         for name, ax in zip(by_group, axes, strict=True):

@@ -11,19 +11,15 @@ from jaxrec.studies.performance import Performance
 from jaxrec.studies.platform_study import NAIVE, PlatformStudy, Price
 
 _BASELINES = {
-    UNCONTROLLED: "no intervention",
+    UNCONTROLLED: UNCONTROLLED,
     "myopic": "the myopic policy",
     NAIVE: "the ideal design applied naively",
 }
 
 
 def settled_finding(name: str, before: float, after: float) -> Finding:
-    return Finding(
-        name,
-        f"{number(before)} → {number(after)}",
-        f"Once opinions have settled, the policy {change(before, after, name)} against no intervention. "
-        f"This is {MEANINGS[name]}.",
-    )
+    text = f"Once opinions have settled, the policy {change(before, after, name)} against no intervention."
+    return Finding(name, f"{number(before)} → {number(after)}", f"{text} This is {MEANINGS[name]}.")
 
 
 def cost_finding(comparison: Comparison) -> Finding:
@@ -50,18 +46,9 @@ def long_run_tables(comparison: Comparison) -> list[Table]:
     for name, policy in policies.items():
         sums = _figure(policy.long_run_cost) + "?" * (not policy.settled), _figure(policy.total_cost)
         proved = name in comparison.outcomes and comparison.outcomes[name].stable
-        rows.append(
-            [
-                name,
-                *sums,
-                _figure(policy.polarization, 3),
-                _figure(policy.engagement, 3),
-                _where(policy, proved),
-            ]
-        )
-    rows += [
-        [name, *"----", "failed"] for name, outcome in comparison.outcomes.items() if outcome.design is None
-    ]
+        measured = _figure(policy.polarization, 3), _figure(policy.engagement, 3)
+        rows.append([name, *sums, *measured, _where(policy, proved)])
+    rows += [[name, *"----", "failed"] for name, one in comparison.outcomes.items() if one.design is None]
     remarks = ["The long-run cost is the six terms for each unit of time. Costs are simulated or solved for."]
     if not all(policy.settled for policy in policies.values()):
         remarks.append("? marks opinions that did not settle, or could not be simulated.")
@@ -74,14 +61,10 @@ def long_run_tables(comparison: Comparison) -> list[Table]:
 def _platform_remarks(comparison: Comparison, study: PlatformStudy) -> list[str]:
     remarks = [f"The best steady state has {_figure(study.best_cost)}."] * math.isfinite(study.best_cost)
     naive = "; naive is the design for the paper's assumptions, applied as it is" * (NAIVE in study.policies)
-    remarks += [
-        f"myopic minimizes the present cost alone{naive}.",
-        "No bound of the ideal loop holds on a platform.",
-    ]
+    remarks.append(f"myopic minimizes the present cost alone{naive}.")
+    remarks.append("No bound of the ideal loop holds on a platform.")
     if comparison.scenario.problem.constraints.opinion_limits is not None:
-        remarks.append(
-            "The baselines do not keep the limits on opinions, so they may cost less than that best."
-        )
+        remarks.append("The baselines do not keep the limits on opinions, so they may cost less.")
     return remarks
 
 
@@ -100,11 +83,8 @@ def _where(policy: Performance, proved: bool) -> str:
         return "no proof" if proof is not None else "this network" if proved else "-"
     if proof.any_network:
         return "any network"
-    return (
-        f"weights ±{math.floor(100 * proof.weight_change)}%"
-        if proof.weight_change >= 0.01
-        else "this network"
-    )
+    share = math.floor(100 * proof.weight_change)
+    return f"weights ±{share}%" if share else "this network"
 
 
 def _figure(value: float, digits: int = 6) -> str:

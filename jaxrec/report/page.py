@@ -9,7 +9,7 @@ import matplotlib.style
 
 from jaxrec import __version__
 from jaxrec.model.cost import describe_cost, value_range
-from jaxrec.model.dynamics import Dynamics
+from jaxrec.model.dynamics import RATES, Dynamics
 from jaxrec.model.platform import describe_platform
 from jaxrec.report.figures import Picture
 from jaxrec.report.wording import counted
@@ -70,24 +70,19 @@ def inputs_of(scenario: Scenario) -> dict[str, str]:
     if len(blocks) <= _LISTED_BLOCKS and len(blocks) < problem.network.size:
         names = f": {', '.join(map(str, blocks.labels))}"
     split = "fixed weights" if isinstance(scenario.weights, Weights) else "a free split"
+    clusters = f"{counted(len(structure.cover), 'cluster')}, with {split}"
     network = f"{counted(problem.network.size, 'agent')} and {counted(len(problem.network.edges), 'tie')}"
+    dynamics, platform = problem.dynamics, problem.platform
+    own = type(dynamics) is not Dynamics
     return {
         "Network": f"{network}, each direction counted",
         "Topics": str(problem.topics),
-        "Dynamics": "the paper's, which are linear"
-        if type(problem.dynamics) is Dynamics
-        else f"your own {type(problem.dynamics).__name__}",
-        "Anchoring": value_range(problem.dynamics.anchoring),
-        "Influence": value_range(problem.dynamics.influence),
-        "Responsiveness": value_range(problem.dynamics.responsiveness),
+        "Dynamics": f"your own {type(dynamics).__name__}" if own else "the paper's, which are linear",
+        **{name.capitalize(): value_range(getattr(dynamics, name)) for name in RATES},
         "Cost weights": describe_cost(problem.cost),
         "Exposure groups": f"{len(problem.groups):,}",
         "Blocks": f"{len(blocks):,}, of at most {counted(blocks.sizes.max(), 'agent')}{names}",
-        **(
-            {"Certificate": f"{counted(len(structure.cover), 'cluster')}, with {split}"}
-            if problem.platform is None
-            else {"Platform": describe_platform(problem.platform)}
-        ),
+        **({"Certificate": clusters} if platform is None else {"Platform": describe_platform(platform)}),
         "Simulated": f"up to time {scenario.horizon:g}",
     }
 

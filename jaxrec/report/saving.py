@@ -4,6 +4,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxrec._guards import expect
 from jaxrec._warnings import warn
 from jaxrec.errors import InputError
 from jaxrec.report.comparison_page import comparison_page
@@ -21,7 +22,7 @@ def save_results(
 ) -> None:
     """Writes what `jaxrec run` writes, report included, whole or not at all.
 
-    A folder holds no code. Of your own policy or dynamics it keeps the figures, the trajectories and the arrays.
+    A folder holds no code. Of your own policy or dynamics it keeps the figures, trajectories and arrays.
 
     Args:
         comparison: from `compare`.
@@ -31,8 +32,7 @@ def save_results(
     Example:
         jaxrec.save_results(jaxrec.compare(problem, ["truncated"]), "saved")
     """
-    if not isinstance(comparison, Comparison):
-        raise InputError(f"Expected the result of jaxrec.compare, not {type(comparison).__name__}.")
+    expect(comparison, Comparison, "the result of jaxrec.compare")
     if all(outcome.design is None for outcome in comparison.outcomes.values()):
         raise InputError("No design succeeded, so there is nothing to save. comparison.warnings says why.")
     check_destination(folder := Path(folder).expanduser())
@@ -55,11 +55,6 @@ def save_fit(fit: "Fit", folder: str | PathLike, *, title: str = "A fitted model
     from jaxrec.report.fit_page import fit_page
     from jaxrec.results.fit_folder import write_fit
 
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected the result of jaxrec.fit, not {type(fit).__name__}.")
+    expect(fit, Fit, "the result of jaxrec.fit")
     check_destination(folder := Path(folder).expanduser(), FIT)
-    write_fit(
-        fit,
-        folder,
-        report_file(lambda: fit_page(fit, title), lambda message: warn(message, 4)),
-    )
+    write_fit(fit, folder, report_file(lambda: fit_page(fit, title), lambda message: warn(message, 4)))

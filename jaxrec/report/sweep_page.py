@@ -16,11 +16,8 @@ from jaxrec.synthesis.methods.registry import METHODS, names_of
 def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
     keys, solved = varied_keys(table), table[table.converged]
     # Costs for the scenario's own disturbance are not comparable with the others.
-    disturbed = [
-        method
-        for method in table.method.unique()
-        if METHODS[method].takes_disturbance and (scenario.disturbance is not None or DISTURBANCE in keys)
-    ]
+    excited = scenario.disturbance is not None or DISTURBANCE in keys
+    disturbed = [name for name in table.method.unique() if excited and METHODS[name].takes_disturbance]
     warnings = failures(table) + [
         f"The cost of {method} is for the scenario's disturbance, so it cannot be compared with riccati's."
         for method in disturbed
@@ -29,9 +26,8 @@ def sweep_page(scenario: Scenario, table: pd.DataFrame, title: str) -> Page:
     tables = [Table("The methods", method_summary(table), remarks)]
     inputs = inputs_of(scenario) | {"Varied instead": ", ".join(keys)}
     if solved.empty:
-        return Page(
-            title, inputs, scenario.notes, "No point of the sweep has a design", [], tables, [], warnings
-        )
+        headline = "No point of the sweep has a design"
+        return Page(title, inputs, scenario.notes, headline, [], tables, [], warnings)
     final = simulate(scenario.problem, horizon=scenario.horizon, samples=2).opinions[-1]
     idle = measures(scenario.problem.network, final, final)
     findings = [_range_of(name, solved, keys, float(idle[name])) for name in MEANINGS]
@@ -67,9 +63,8 @@ def _locality(solved: pd.DataFrame, keys: list[str]) -> Finding:
     if "riccati" in costs:
         ratios = costs.drop(columns="riccati").div(costs.riccati, axis=0)[costs.riccati.notna()]
     if not ratios.notna().any(axis=None):
-        return Finding(
-            "the cost of locality", "not known", "To see it, sweep riccati together with a local method."
-        )
+        remedy = "To see it, sweep riccati together with a local method."
+        return Finding("the cost of locality", "not known", remedy)
     best = min(ratios, key=lambda method: (ratios[method].isna().sum(), ratios[method].max()))
     worst, failed = ratios[best].max(), ratios[best].isna().sum()
     text = f"At its worst point, {best} costs {against(worst, 'the best gain, which reads everyone')}."
@@ -83,19 +78,14 @@ def _locality(solved: pd.DataFrame, keys: list[str]) -> Finding:
 def _certificates(table: pd.DataFrame) -> Finding:
     rows = table[table.method.isin(names_of(lambda method: method.certificate_kind))]
     if rows.empty:
-        return Finding(
-            "the certificates", "none", "These methods have none. For them, sweep dissipativity or h2."
-        )
+        return Finding("the certificates", "none", "These methods have none. Sweep dissipativity or h2.")
     held = int(rows.bound.notna().sum())
     text = "Each was checked. One that holds shows that its design is stable and costs at most its bound."
     return Finding("the certificates", f"{held:,} of {len(rows):,} hold", text, held < len(rows))
 
 
 def _proofs(table: pd.DataFrame) -> Finding:
-    proved, anywhere = (
-        int(table.weight_change.notna().sum()),
-        int((table.weight_change == float("inf")).sum()),
-    )
+    proved, anywhere = table.weight_change.notna().sum(), (table.weight_change == float("inf")).sum()
     text = f"That is under the clipping and holding in force, and for {anywhere:,} of them on every network."
     return Finding("the proofs", f"{proved:,} of {len(table):,} stable", text, proved < len(table))
 
@@ -105,11 +95,7 @@ def method_summary(table: pd.DataFrame) -> list[list[str]]:
     summary = [["method", "points", "converged", "least cost", "mean cost", "greatest cost"]]
     for method, rows in table.groupby("method", sort=False):
         costs = rows[cost_column(table)].dropna()
-        ends = (
-            [number(cost, 6) for cost in (costs.min(), costs.mean(), costs.max())]
-            if len(costs)
-            else ["-"] * 3
-        )
+        ends = [number(cost, 6) if len(costs) else "-" for cost in (costs.min(), costs.mean(), costs.max())]
         summary.append([str(method), f"{len(rows):,}", f"{rows.converged.sum():,}", *ends])
     return summary
 

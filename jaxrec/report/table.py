@@ -12,27 +12,20 @@ from jaxrec.synthesis.design import Status
 def comparison_table(comparison: Comparison) -> tuple[list[list[str]], list[str]]:
     """The headings and rows, and remarks that explain them."""
     outcomes = _rows(comparison)
-    rows = [["design", "bound", "cost", "vs Riccati", "vs no feedback", "proved", "from start", "status"]] + [
-        [
-            method + "*" * outcome.disturbed,
-            _number(outcome.bound, "{:.6g}"),
-            _number(outcome.cost, "{:.6g}") + _error(outcome.standard_error),
-            *(
-                _number(outcome.relative_cost.get(name), "{:.4f}×") + _error(outcome.relative_error.get(name))
-                for name in REFERENCES
-            ),
-            *(at_most(proof.ratio) for proof in (outcome.proof, outcome.proof_from_start)),
-            _status(outcome),
-        ]
-        for method, outcome in outcomes.items()
-    ]
+    rows = [["design", "bound", "cost", "vs Riccati", "vs no feedback", "proved", "from start", "status"]]
+    for method, one in outcomes.items():
+        costs = _number(one.bound, "{:.6g}"), _number(one.cost, "{:.6g}", one.standard_error)
+        ratios = (
+            _number(one.relative_cost.get(name), "{:.4f}×", one.relative_error.get(name))
+            for name in REFERENCES
+        )
+        proved = at_most(one.proof.ratio), at_most(one.proof_from_start.ratio)
+        rows.append([method + "*" * one.disturbed, *costs, *ratios, *proved, _status(one)])
     remarks = [
         "The cost is that of reaching the steady state, tr S(K); the bound is its certified upper limit.",
         "riccati reads every opinion and costs least; feedforward has no feedback.",
+        "proved bounds the cost as a multiple of the optimal controller's; from start, for these opinions.",
     ]
-    remarks.append(
-        "proved limits the cost over that of the best policy of all; from start, for these opinions."
-    )
     if any(outcome.myopic for outcome in outcomes.values()):
         remarks.append("myopic does not lead to the best steady state, so it has no such cost.")
     for name, outcome in outcomes.items():
@@ -69,12 +62,9 @@ def tuning_verdict(tuned: Tuned) -> str:
     return f"Tuning did not beat its start ({effort}), so the start is what is saved."
 
 
-def _number(value: float | None, template: str) -> str:
-    return "-" if value is None or math.isnan(value) else template.format(value)
-
-
-def _error(error: float | None) -> str:
-    return f" ± {float(f'{error:.2g}'):g}" if error and math.isfinite(error) else ""
+def _number(value: float | None, template: str, error: float | None = None) -> str:
+    spread = f" ± {float(f'{error:.2g}'):g}" if error and math.isfinite(error) else ""
+    return "-" if value is None or math.isnan(value) else template.format(value) + spread
 
 
 def _status(outcome: Outcome) -> str:

@@ -30,21 +30,15 @@ def against(ratio: float, other: str) -> str:
     """As in `2.4% more than the best gain`."""
     if ratio >= 2:
         return f"{ratio:,.1f} times as much as {other}"
-    return (
-        f"the same as {other}"
-        if abs(ratio - 1) < 1e-9
-        else f"{percent(ratio - 1)} {'more' if ratio > 1 else 'less'} than {other}"
-    )
+    if abs(ratio - 1) < 1e-9:
+        return f"the same as {other}"
+    return f"{percent(ratio - 1)} {'more' if ratio > 1 else 'less'} than {other}"
 
 
 def excess(ratio: float) -> str:
-    return (
-        f"{ratio:,.1f}×"
-        if ratio >= 2
-        else percent(0)
-        if abs(ratio - 1) < 1e-4
-        else f"{'+' if ratio > 1 else '−'}{percent(ratio - 1)}"
-    )
+    if ratio >= 2:
+        return f"{ratio:,.1f}×"
+    return percent(0) if abs(ratio - 1) < 1e-4 else f"{'+' if ratio > 1 else '−'}{percent(ratio - 1)}"
 
 
 def at_most(ratio: float) -> str:

@@ -46,13 +46,8 @@ def write_fit(fit: Fit, folder: Path, extras: Mapping[str, bytes]) -> None:
 
 def _names(fit: Fit, kind: str) -> list[str]:
     """The beliefs' columns name a scenario's topics, by which a catalogue is matched."""
-    taken = {
-        "",
-        "id",
-        "observations",
-        *RATES,
-        *(str(name).lower() for name in fit.problem.network.roster.attributes),
-    }
+    attributes = (str(name).lower() for name in fit.problem.network.roster.attributes)
+    taken = {"", "id", "observations", *RATES, *attributes}
     usable = all(topic.lower() not in taken and not is_number(topic) for topic in fit.topics)
     if usable and kind == "belief":
         return list(fit.topics)
@@ -86,12 +81,8 @@ def _network(problem: Problem, columns: Mapping[str, list[float]]) -> bytes:
         {name: value for name, value in zip(data, row, strict=True) if value is not None}
         for row in zip(*data.values(), strict=True)
     ]
-    ties = zip(
-        network.edges.rows.tolist(),
-        network.edges.cols.tolist(),
-        np.asarray(network.weights).tolist(),
-        strict=True,
-    )
+    columns_of_ties = network.edges.rows, network.edges.cols, np.asarray(network.weights)
+    ties = zip(*(column.tolist() for column in columns_of_ties), strict=True)
     edges = [{"source": ids[a], "target": ids[b], "weight": weight} for a, b, weight in ties]
     return json.dumps(
         {"directed": True, "multigraph": False, "graph": {}, "nodes": nodes, "edges": edges}
@@ -112,24 +103,18 @@ def _scenario(fit: Fit) -> str:
     )
     model += [entry("beliefs", _names(fit, "belief"), "a column for each topic")]
     model += [entry("initial", _names(fit, "initial"), "the latest opinions")]
-    doubts = [
-        entry(
-            "draws", "draws.npz", "models that the data allow; remove this if you change the fitted numbers"
-        )
-    ]
+    remark = "models that the data allow; remove this if you change the fitted numbers"
+    doubts = [entry("draws", "draws.npz", remark)]
     if "responsiveness" not in fit.intervals:
         assumed = float(np.mean(np.asarray(fit.problem.dynamics.responsiveness)))
         doubts.append(
             entry("responsiveness", [assumed / DOUBT, assumed * DOUBT], "a guess, since it is not estimated")
         )
-    rate = np.min(
-        np.asarray(fit.problem.dynamics.anchoring)[:, None] + np.asarray(fit.problem.dynamics.responsiveness)
-    )
+    dynamics = fit.problem.dynamics
+    rate = np.min(np.asarray(dynamics.anchoring)[:, None] + np.asarray(dynamics.responsiveness))
+    unit = fit.time_unit or "unit of the observed times"
     sections = [
-        [
-            f"# Fitted by jaxrec {jaxrec.__version__}. Rates are for one "
-            f"{fit.time_unit or 'unit of the observed times'}."
-        ],
+        [f"# Fitted by jaxrec {jaxrec.__version__}. Rates are for one {unit}."],
         ["[network]", entry("edges", "network.json", "as it was fitted, with the agents' data; a follows b")],
         ["[model]", *model],
         GOAL,
@@ -145,28 +130,16 @@ def _doubt(fit: Fit, name: str) -> str:
 
 def _summary(fit: Fit) -> dict[str, Any]:
     def plain(value: Any) -> Any:
-        return (
-            {str(label): plain(part) for label, part in value.items()}
-            if isinstance(value, dict)
-            else np.asarray(value).tolist()
-        )
+        if isinstance(value, dict):
+            return {str(label): plain(part) for label, part in value.items()}
+        return np.asarray(value).tolist()
 
-    names = (
-        "held_out",
-        "network_matters",
-        "undetermined",
-        "beliefs",
-        "noise",
-        "trust",
-        "converged",
-        "notes",
-        "topics",
-    )
     return {
         "format": FIRST_FORMAT,
         "versions": {"jaxrec": jaxrec.__version__},
         "parameters": plain(fit.parameters),
         "intervals": plain(fit.intervals),
-        **{name: getattr(fit, name) for name in names},
+        **{name: getattr(fit, name) for name in ("held_out", "network_matters", "undetermined", "beliefs")},
+        **{name: getattr(fit, name) for name in ("noise", "trust", "converged", "notes", "topics")},
         "time_unit": fit.time_unit or None,
     }

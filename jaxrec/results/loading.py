@@ -30,13 +30,12 @@ from jaxrec.parsing.limits import check_archive
 from jaxrec.policies.platform_policy import myopic_policy, platform_policy
 from jaxrec.programs.pattern import Pattern
 from jaxrec.results.folder import FIRST_FORMAT, FORMAT, SUMMARY
-from jaxrec.results.summary import AFFINE, DESIGNED, OWN
+from jaxrec.results.summary import AFFINE, DESIGNED, FIGURES, OWN
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
 from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.registry import METHODS, is_method_name
 
-_FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
 # Folders of earlier releases may lack these.
 _LATER = ("proved_ratio", "proved_ratio_from_start", "failure_probability", "long_run_cost")
 # What JSON, ZIP, NumPy and SciPy raise on a damaged file, and what using the wrong content raises.
@@ -84,8 +83,8 @@ class Results:
         designs: by method. A method that failed is only in `summary`.
         single_precision: whether the run was in 32-bit floats, as its inputs show.
         optimum: with a platform, the steady state's `recommendations`, and the `multipliers` of its opinions.
-        own_dynamics: if the run had a subclass of the dynamics, its own arrays. `problem` then has the built-in
-            dynamics, which the saved figures are not about.
+        own_dynamics: if the run had a subclass of the dynamics, its own arrays. `problem` then has the
+            built-in dynamics, which the saved figures are not about.
     """
 
     problem: Problem = field(repr=False)
@@ -127,20 +126,11 @@ def load_results(folder: str | PathLike) -> Results:
         mask = Pattern.of(_sparse(inputs / "mask.npz", len(blocks), len(blocks)))
         clusters = _sparse(inputs / "clusters.npz", None, len(blocks))
         structure = Structure(problem, blocks=blocks, mask=mask, clusters=clusters)
-        weights, disturbance = (
-            weights_from_arrays(arrays, structure) or FreeWeights(),
-            arrays.get("disturbance"),
-        )
-        horizon = float(settings["horizon"])
-        own = (
-            _arrays(inputs / "dynamics.npz")
-            if "dynamics" in summary or (inputs / "dynamics.npz").exists()
-            else None
-        )
-        if own is not None:
-            warn(
-                f"{folder} is of your own {summary['dynamics']['class']}, but a folder holds no code. The problem that is loaded has the built-in dynamics."
-            )
+        weights = weights_from_arrays(arrays, structure) or FreeWeights()
+        disturbance, horizon, own = arrays.get("disturbance"), float(settings["horizon"]), None
+        if "dynamics" in summary or (inputs / "dynamics.npz").exists():
+            own, kind = _arrays(inputs / "dynamics.npz"), summary["dynamics"]["class"]
+            warn(f"{folder} is of your own {kind}, but holds no code. It loads with the built-in dynamics.")
     steady_state = _array(folder / "steady_state.npy", problem.initial.shape)
     designs, optimum = {}, None
     if problem.platform is not None:
@@ -151,24 +141,10 @@ def load_results(folder: str | PathLike) -> Results:
     for method, entry in summary["designs"].items():
         with _reading(folder / method) as path:
             if entry["saved"]:
-                designs[method] = _design(
-                    _Stored(path, problem, structure, disturbance if entry["disturbance"] else None),
-                    entry,
-                    own is not None,
-                )
-    return Results(
-        problem,
-        structure,
-        weights,
-        disturbance,
-        steady_state,
-        designs,
-        summary,
-        arrays["beliefs"].dtype == np.float32,
-        optimum,
-        horizon,
-        own,
-    )
+                stored = _Stored(path, problem, structure, disturbance if entry["disturbance"] else None)
+                designs[method] = _design(stored, entry, own is not None)
+    setting, single = (problem, structure, weights, disturbance), arrays["beliefs"].dtype == np.float32
+    return Results(*setting, steady_state, designs, summary, single, optimum, horizon, own)
 
 
 def _summary(folder: Path) -> dict[str, Any]:
@@ -181,9 +157,8 @@ def _summary(folder: Path) -> dict[str, Any]:
                 f"{folder} has format {summary['format']}, which is newer than the format {FORMAT} that this "
                 "jaxrec reads. Upgrade jaxrec."
             )
-        if summary["format"] not in range(FIRST_FORMAT, FORMAT + 1) or not any(
-            entry["saved"] for entry in summary["designs"].values()
-        ):
+        saved = any(entry["saved"] for entry in summary["designs"].values())
+        if summary["format"] not in range(FIRST_FORMAT, FORMAT + 1) or not saved:
             raise ValueError("it names no known format, or no saved design")
         for method in itertools.filterfalse(is_method_name, summary["designs"]):
             raise ValueError(f"no method can be called {method!r}")
@@ -196,9 +171,8 @@ def _platform(inputs: Path, summary: Mapping[str, Any]) -> Platform | None:
     if summary["format"] == FIRST_FORMAT:
         raise ValueError("it has a platform, which its format cannot hold")
     arrays: dict[str, Any] = _arrays(inputs / "platform.npz")
-    return Platform(
-        **arrays | {"knows_beliefs": bool(arrays["knows_beliefs"]), "reach": arrays["reach"].astype(bool)}
-    )
+    arrays |= {"knows_beliefs": bool(arrays["knows_beliefs"]), "reach": arrays["reach"].astype(bool)}
+    return Platform(**arrays)
 
 
 @dataclass
@@ -221,27 +195,34 @@ class _Stored:
 
 
 def _design(stored: _Stored, entry: dict[str, Any], own_dynamics: bool) -> SavedDesign:
-    method = METHODS.get(stored.folder.name)
-    # What our own methods claim is not the folder's to say.
+    claims = claims_of(stored.folder.name, entry)
+    if claims["policy"] == OWN:
+        return saved_design(None, None, claims, stored.arrays("parameters"))
+    ideal = stored.problem.platform is None and not own_dynamics
+    known = certificate_class(claims["certificate"]) if ideal and claims["certificate"] else None
+    controller = _controller(stored, claims["policy"], own_dynamics)
+    return saved_design(controller, None if known is None else known.from_files(stored), claims)
+
+
+def claims_of(name: str, entry: dict[str, Any]) -> dict[str, Any]:
+    """A design's entry in the summary. What our own methods claim is not the folder's to say."""
     claims = {"policy": DESIGNED} | entry
-    if method is not None:
+    if (method := METHODS.get(name)) is not None:
         claims |= {"certificate": method.certificate_kind, "local": method.local, "policy": DESIGNED}
     if claims["local"] not in (True, False) or claims["policy"] not in (DESIGNED, AFFINE, OWN):
         raise ValueError(
             "its entry in the summary has no known kind of policy, or does not say if it is local"
         )
-    numbers = {name: entry[name] for name in _FIGURES} | {name: entry.get(name) for name in _LATER}
-    ideal = stored.problem.platform is None and not own_dynamics and claims["policy"] != OWN
-    known = certificate_class(claims["certificate"]) if ideal and claims["certificate"] else None
-    return SavedDesign(
-        None if claims["policy"] == OWN else _controller(stored, claims["policy"], own_dynamics),
-        None if known is None else known.from_files(stored),
-        bool(entry["converged"]),
-        figures=claims,
-        stable=bool(entry.get("stable")),
-        parameters=stored.arrays("parameters") if claims["policy"] == OWN else None,
-        **{name: None if value is None else float(value) for name, value in numbers.items()},
-    )
+    return claims
+
+
+def saved_design(
+    controller: Any, certificate: Any, claims: dict[str, Any], arrays: Any = None
+) -> SavedDesign:
+    found = {name: claims[name] for name in FIGURES} | {name: claims.get(name) for name in _LATER}
+    numbers: Any = {name: None if value is None else float(value) for name, value in found.items()}
+    numbers |= {"converged": bool(claims["converged"]), "stable": bool(claims.get("stable"))}
+    return SavedDesign(controller, certificate, figures=claims, parameters=arrays, **numbers)
 
 
 def _controller(stored: _Stored, kind: str, own_dynamics: bool) -> Controller | None:
@@ -249,19 +230,11 @@ def _controller(stored: _Stored, kind: str, own_dynamics: bool) -> Controller | 
     gain, offset = stored.sparse("gain", size, size), _array(stored.folder / "offset.npy", (size,))
     if kind == AFFINE or problem.platform is None:
         return Controller.from_gain(problem.ideal, gain, offset)
-    # Its estimator follows from the problem, and so cannot be rebuilt without the problem's dynamics.
-    controller = Controller.from_gain(problem, gain, offset)
-    policy: Any = (
-        myopic_policy(problem)
-        if stored.folder.name == Myopic.name
-        else platform_policy(problem, controller.feedback)
-    )
-    feedback = controller.feedback if stored.folder.name == Myopic.name else policy.feedback
-    return (
-        None
-        if own_dynamics and policy.estimator
-        else with_fields(policy, feedback=feedback, offset=controller.offset)
-    )
+    controller, myopic = Controller.from_gain(problem, gain, offset), stored.folder.name == Myopic.name
+    policy: Any = myopic_policy(problem) if myopic else platform_policy(problem, controller.feedback)
+    if own_dynamics and policy.estimator:
+        return None  # since an estimator runs the dynamics
+    return with_fields(policy, feedback=(controller if myopic else policy).feedback, offset=controller.offset)
 
 
 def _partition(index: np.ndarray, labels: list[Any], agents: int) -> Partition:

@@ -1,6 +1,6 @@
-"""What must hold of results on a platform. Each check gives whether it holds, and what it found."""
+"""What must hold of results on a platform."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,43 @@ from scipy.sparse.linalg import bicgstab, spsolve
 
 from jaxrec import thresholds
 from jaxrec.model.platform import nearest_allowed, offered_items
+from jaxrec.model.problem import Problem
 from jaxrec.policies.platform_policy import PlatformPolicy, myopic_policy, platform_policy
-from jaxrec.policies.stability import Stability
-from jaxrec.results.loading import Results
+from jaxrec.policies.stability import stability
+from jaxrec.results.checks import (
+    BOUND_KEYS,
+    RATIO_TOLERANCE,
+    STABILITY_KEYS,
+    Check,
+    claimed,
+    state_tolerance,
+    tolerance,
+)
+from jaxrec.results.loading import Results, SavedDesign
+from jaxrec.results.summary import DESIGNED
+from jaxrec.synthesis.methods.myopic import Myopic
 
+# Whether a check holds, and what it found.
 Finding = tuple[bool, str]
 
 
-def optimal(results: Results, tolerance: float) -> Finding:
+def on_a_platform(results: Results, designs: Mapping[str, SavedDesign]) -> Iterator[Check]:
+    allowed, problem = state_tolerance(results), results.problem
+    yield Check("steady state", "optimal", *_optimal(results, allowed))
+    reached = [str(problem.agents[place]) for place in np.flatnonzero(problem.constraints.reach)]
+    agrees = isinstance(listed := results.summary.get("reach"), list) and list(map(str, listed)) == reached
+    finding = f"the summary lists {'those' if agrees else 'others than those'} reached"
+    yield Check("platform", "reach", agrees, finding)
+    for method, design in designs.items():
+        policy: Any = design.controller
+        if claimed(design.figures, BOUND_KEYS):
+            yield Check(method, "bound", False, "a bound is claimed, but none holds on a platform")
+        yield from stable_as_claimed(method, problem, policy, design.figures)
+        if design.figures["policy"] == DESIGNED:
+            yield Check(method, "offset", *_aims_rightly(results, policy, method == Myopic.name, allowed))
+
+
+def _optimal(results: Results, tolerance: float) -> Finding:
     """The conditions of optimality, from the saved numbers and in SciPy. The program is strictly convex."""
     assert results.optimum is not None
     problem, platform, shape = results.problem, results.problem.constraints, results.steady_state.shape
@@ -24,15 +53,12 @@ def optimal(results: Results, tolerance: float) -> Finding:
     def flat(values: object) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, float), shape).ravel()
 
-    z, w, multipliers = map(
-        flat, (results.steady_state, results.optimum["recommendations"], results.optimum["multipliers"])
-    )
+    z = flat(results.steady_state)
+    w, multipliers = flat(results.optimum["recommendations"]), flat(results.optimum["multipliers"])
     cost, reached = problem.cost, flat(np.asarray(platform.reach)[:, None])
     A, d = problem.dynamics.drift_matrix().to_scipy().astype(float), flat(problem.dynamics.forcing)
-    R, pull = (
-        problem.ideal.reduced().R.to_scipy().astype(float),
-        reached * flat(problem.dynamics.responsiveness),
-    )
+    R = problem.ideal.reduced().R.to_scipy().astype(float)
+    pull = reached * flat(problem.dynamics.responsiveness)
     steered, cross = A - scipy.sparse.diags_array(pull), -flat(cost.engagement) - 2 * flat(cost.mismatch)
     state = 2 * (flat(cost.deviation) + flat(cost.polarization) + flat(cost.mismatch))
     by_z = state * z + cross * w - 2 * flat(cost.deviation) * _solved(A, -d)
@@ -54,19 +80,17 @@ def _solved(matrix: scipy.sparse.sparray, rhs: np.ndarray) -> np.ndarray:
     if len(rhs) <= thresholds.EXACT_STATES:
         return spsolve(scipy.sparse.csc_array(matrix), rhs)
     size = np.abs(rhs / matrix.diagonal()).max() or 1.0
-    found, failed = bicgstab(
-        scipy.sparse.diags_array(1 / matrix.diagonal()) @ matrix, rhs / matrix.diagonal() / size, rtol=1e-11
-    )
+    scaled = scipy.sparse.diags_array(1 / matrix.diagonal()) @ matrix
+    found, failed = bicgstab(scaled, rhs / matrix.diagonal() / size, rtol=1e-11)
     return np.full_like(rhs, np.nan) if failed else size * found
 
 
-def aims_rightly(results: Results, policy: PlatformPolicy, myopic: bool, tolerance: float) -> Finding:
+def _aims_rightly(results: Results, policy: PlatformPolicy, myopic: bool, tolerance: float) -> Finding:
     assert results.optimum is not None
     problem, z = results.problem, results.steady_state
     if myopic or not problem.constraints.knows_beliefs:
-        expected = np.asarray(
-            (myopic_policy(problem) if myopic else platform_policy(problem, policy.feedback)).offset
-        )
+        rebuilt = myopic_policy(problem) if myopic else platform_policy(problem, policy.feedback)
+        expected = np.asarray(rebuilt.offset)
         distance = np.abs(np.asarray(policy.offset) - expected).max()
         finding = f"the offset is {distance:.1e} from the one that reads no belief"
         return bool(distance <= tolerance * (1 + np.abs(expected).max())), finding
@@ -77,12 +101,14 @@ def aims_rightly(results: Results, policy: PlatformPolicy, myopic: bool, toleran
     return bool(distance <= tolerance * np.abs([z, shown]).max()), finding
 
 
-def stable_as_claimed(proof: Stability, claims: Mapping[str, Any], tolerance: float) -> Finding:
-    change = claims.get("weight_change") or 0
-    holds = proof.stable and proof.any_network >= bool(claims.get("any_network"))
-    return holds and isinstance(change, float | int) and change <= (
-        1 + tolerance
-    ) * proof.weight_change, proof.reason
+def stable_as_claimed(name: str, problem: Problem, policy: Any, claims: Mapping[str, Any]) -> Iterator[Check]:
+    if claimed(claims, STABILITY_KEYS):
+        proof, change = stability(problem, policy), claims.get("weight_change") or 0
+        holds = proof.stable and proof.any_network >= bool(claims.get("any_network"))
+        allowed = (1 + tolerance(RATIO_TOLERANCE)) * proof.weight_change
+        yield Check(
+            name, "stable", holds and isinstance(change, float | int) and change <= allowed, proof.reason
+        )
 
 
 def keeps_the_platform(results: Results, run: dict[str, np.ndarray]) -> Finding:

@@ -14,7 +14,6 @@ import scipy.sparse
 
 from jaxrec._files import write_csv
 from jaxrec.errors import InputError
-from jaxrec.model.cost import TERMS
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
@@ -40,11 +39,8 @@ def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, byt
         _save_inputs(comparison.scenario, new / "inputs")
         np.save(new / "steady_state.npy", comparison.steady_state)
         if (study := comparison.platform) is not None:
-            best = study.optimum
-            _save_arrays(
-                new / "optimum.npz",
-                {"recommendations": best.recommendations, "multipliers": best.multiplier_of_opinions},
-            )
+            _, shown, _, multipliers, *_ = study.optimum
+            _save_arrays(new / "optimum.npz", {"recommendations": shown, "multipliers": multipliers})
         for method, outcome in comparison.outcomes.items():
             if outcome.design is not None:
                 _save_design(comparison.scenario.problem, outcome, new / method)
@@ -70,22 +66,15 @@ def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFra
     for name, parts in (("group", problem.groups), ("block", blocks)):
         columns[name] = [parts.labels[part] for part in parts.index]
     dynamics = problem.dynamics
-    by_topic = {
-        "belief": dynamics.beliefs,
-        "uncontrolled": dynamics.equilibrium(),
-        "steady_state": steady_state,
-    }
+    by_topic: dict = {"belief": dynamics.beliefs, "uncontrolled": dynamics.equilibrium()}
+    by_topic["steady_state"] = steady_state
     if (study := comparison.platform) is not None:
         seen, policy = problem.constraints.observed, comparison.recommended_policy
-        columns |= {
-            "reached": np.asarray(problem.constraints.reach),
-            "observed": seen is None or np.asarray(seen),
-        }
+        columns["reached"] = np.asarray(problem.constraints.reach)
+        columns["observed"] = seen is None or np.asarray(seen)
         by_topic["recommendation"] = study.optimum.recommendations
         if isinstance(policy, PlatformPolicy) and policy.estimator is not None:
-            by_topic |= dict(
-                zip(("opinion_error", "belief_error"), policy.estimator.uncertainty, strict=True)
-            )
+            by_topic["opinion_error"], by_topic["belief_error"] = policy.estimator.uncertainty
     for name, values in by_topic.items():
         columns |= {f"{name}_{topic}": column for topic, column in enumerate(np.asarray(values).T, 1)}
     return pd.DataFrame(columns)
@@ -99,9 +88,8 @@ def _save_design(problem: Problem, outcome: Outcome, folder: Path) -> None:
         return
     _save_sparse(folder / "gain.npz", controller.sparse_gain())
     np.save(folder / "offset.npy", controller.offset)
-    for name, content in (
-        design.certificate.files() if design.certificate and outcome.is_affine else {}
-    ).items():
+    files = design.certificate.files() if design.certificate and outcome.is_affine else {}
+    for name, content in files.items():
         path = folder / f"{name}.npz"
         if not is_method_name(name) or path.exists() or name == "trajectory":
             raise InputError(f"The certificate of {design.method} cannot save a file {name!r}. Rename it.")
@@ -114,9 +102,8 @@ def _save_design(problem: Problem, outcome: Outcome, folder: Path) -> None:
 def _save_trajectory(trajectory: Trajectory | None, folder: Path) -> None:
     if trajectory is not None:
         folder.mkdir(exist_ok=True)
-        arrays = {
-            name: getattr(trajectory, name) for name in ("times", "opinions", "recommendations", "energy")
-        }
+        names = "times", "opinions", "recommendations", "energy"
+        arrays = {name: getattr(trajectory, name) for name in names}
         if isinstance(trajectory.state, Estimate):
             arrays |= {f"estimated_{name}": values for name, values in trajectory.state._asdict().items()}
         else:
@@ -130,20 +117,14 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
     _save_sparse(folder / "network.npz", problem.network.to_scipy())
     _save_sparse(folder / "mask.npz", structure.mask.indicator())
     _save_sparse(folder / "clusters.npz", structure.cover.incidence)
-    _save_arrays(
-        folder / "arrays.npz",
-        {
-            **{name: getattr(problem.dynamics, name) for name in ("coupling", "anchoring", "beliefs")},
-            "influence": problem.dynamics.given_influence,
-            "responsiveness": problem.dynamics.given_responsiveness,
-            **{term: getattr(problem.cost, term) for term in TERMS},
-            **weight_arrays(scenario.weights),
-            "initial": problem.initial,
-            "groups": problem.groups.index,
-            "blocks": structure.blocks.index,
-            "disturbance": scenario.disturbance,
-        },
+    dynamics = problem.dynamics
+    arrays = {name: getattr(dynamics, name) for name in ("coupling", "anchoring", "beliefs")} | vars(
+        problem.cost
     )
+    arrays |= {"influence": dynamics.given_influence, "responsiveness": dynamics.given_responsiveness}
+    arrays |= {"initial": problem.initial, "groups": problem.groups.index, "blocks": structure.blocks.index}
+    arrays |= weight_arrays(scenario.weights) | {"disturbance": scenario.disturbance}
+    _save_arrays(folder / "arrays.npz", arrays)
     if type(problem.dynamics) is not Dynamics:
         built_in = {field.name for field in dataclasses.fields(Dynamics)}
         own = {name: value for name, value in vars(problem.dynamics).items() if name not in built_in}
@@ -152,9 +133,8 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
         _save_arrays(folder / "platform.npz", vars(problem.platform))
     settings = {name: getattr(scenario, name) for name in ("solver", "horizon", "samples")}
     labels = {"groups": json_labels(problem.groups.labels), "blocks": json_labels(structure.blocks.labels)}
-    save_json(
-        folder / "settings.json", {"methods": list(resolve_methods(scenario.methods))} | settings | labels
-    )
+    methods = list(resolve_methods(scenario.methods))
+    save_json(folder / "settings.json", {"methods": methods} | settings | labels)
 
 
 def _named_arrays(tree: Any) -> dict[str, Any]:
@@ -164,9 +144,8 @@ def _named_arrays(tree: Any) -> dict[str, Any]:
         name = jax.tree_util.keystr(path, simple=True, separator=".")
         is_key = eqx.is_array(leaf) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         # NumPy takes these two names for arguments of its own.
-        arrays[name + "_" * (name in ("file", "allow_pickle"))] = (
-            jax.random.key_data(leaf) if is_key else leaf
-        )
+        name += "_" * (name in ("file", "allow_pickle"))
+        arrays[name] = jax.random.key_data(leaf) if is_key else leaf
     return arrays
 
 

@@ -1,9 +1,10 @@
 """The content of summary.json."""
 
 import dataclasses
-import itertools
 import math
+from collections.abc import Mapping
 from importlib.metadata import version
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from jaxrec.synthesis.methods.myopic import Myopic
 
 # How a policy is saved: a gain and an offset of ours, any other affine map, or only its arrays.
 DESIGNED, AFFINE, OWN = "designed", "affine", "own"
+FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
 
 
 def policy_kind(design: Design) -> str:
@@ -38,10 +40,11 @@ def policy_kind(design: Design) -> str:
     return AFFINE if type(design.controller) is Controller else OWN
 
 
-def pair_counts(controller: Controller) -> dict[str, int]:
+def pair_counts(controller: Any) -> dict[str, int | None]:
+    """How many pairs of agents the gain ties, and how many the recommendation does."""
     return {
-        "signal_pairs": int(controller.signal_pattern().count_nonzero()),
-        "recommendation_pairs": int(controller.recommendation_pattern().count_nonzero()),
+        f"{name}_pairs": controller and int(getattr(controller, f"{name}_pattern")().count_nonzero())
+        for name in ("signal", "recommendation")
     }
 
 
@@ -60,26 +63,20 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     dynamics = scenario.problem.dynamics
     added = comparison.platform, dynamics.given_influence, dynamics.given_responsiveness
     kinds = {policy_kind(one.design) for one in comparison.outcomes.values() if one.design is not None}
-    own = (
-        {}
-        if type(dynamics) is Dynamics
-        else {"dynamics": {"class": type(dynamics).__name__, "linear": bool(linearity(dynamics))}}
-    )
+    own = {"class": type(dynamics).__name__, "linear": bool(linearity(dynamics))}
     lowest = FIRST_FORMAT if all(part is None for part in added) else PLATFORM_FORMAT
+    versions = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
+
+    def entries(outcomes: Mapping[str, Outcome], saved: bool) -> dict[str, Any]:
+        return {name: _design(scenario.problem, methods[name], one, saved) for name, one in outcomes.items()}
+
     return {
-        "format": FORMAT if own or kinds != {DESIGNED} else lowest,
-        "versions": {"jaxrec": jaxrec.__version__}
-        | {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")},
-        "designs": {
-            method: _design(scenario.problem, methods[method], outcome)
-            for method, outcome in comparison.outcomes.items()
-        },
-        "references": {
-            method: _design(scenario.problem, methods[method], outcome, saved=False)
-            for method, outcome in comparison.references.items()
-        },
+        "format": lowest if type(dynamics) is Dynamics and kinds == {DESIGNED} else FORMAT,
+        "versions": {"jaxrec": jaxrec.__version__} | versions,
+        "designs": entries(comparison.outcomes, True),
+        "references": entries(comparison.references, False),
         "uncontrolled": _long_run(comparison.idle),
-        **own,
+        **({} if type(dynamics) is Dynamics else {"dynamics": own}),
         **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
         **({} if comparison.platform is None else _platform(scenario.problem, comparison.platform)),
         **({} if comparison.bargain is None else {"goal": _goal(comparison.bargain)}),
@@ -90,14 +87,11 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _design(problem: Problem, method: AbstractMethod, outcome: Outcome, saved: bool = True) -> dict[str, Any]:
+def _design(problem: Problem, method: AbstractMethod, outcome: Outcome, saved: bool) -> dict[str, Any]:
     design = outcome.design
-    controller = None if design is None else saved_controller(problem, design)
+    certificate = design.certificate if design is not None and outcome.is_affine else None
     return {
-        "bound": _finite(outcome.bound),
-        "exact_cost": _finite(outcome.exact_cost),
-        "estimated_cost": _finite(outcome.estimated_cost),
-        "standard_error": _finite(outcome.standard_error),
+        **{name: _finite(getattr(outcome, name)) for name in FIGURES},
         **_long_run(outcome.performance),
         "stable": outcome.stable,
         "proved_ratio": _finite(outcome.proof.ratio),
@@ -110,20 +104,14 @@ def _design(problem: Problem, method: AbstractMethod, outcome: Outcome, saved: b
         "status": outcome.status,
         "local": method.local,
         "policy": design and policy_kind(design),
-        "certificate": None
-        if design is None or design.certificate is None or not outcome.is_affine
-        else design.certificate.kind,
+        "certificate": None if certificate is None else certificate.kind,
         "solver": design and design.solver,
         "steps": None if design is None or design.steps is None else int(design.steps),
         "seconds": round(outcome.seconds, 3),
         "disturbance": outcome.disturbed,
         **{f"relative_to_{name}": _finite(outcome.relative_cost.get(name)) for name in REFERENCES},
         "ratio_standard_error": _finite(outcome.relative_error.get("feedforward")),
-        **(
-            dict.fromkeys(("signal_pairs", "recommendation_pairs"))
-            if controller is None
-            else pair_counts(controller)
-        ),
+        **pair_counts(design and saved_controller(problem, design)),
     }
 
 
@@ -142,9 +130,7 @@ def _stability(proof: Stability | None) -> dict[str, Any]:
 
 def _platform(problem: Problem, study: PlatformStudy) -> dict[str, Any]:
     def ids(marks: Any) -> list[Any]:
-        return json_labels(
-            problem.agents if marks is None else itertools.compress(problem.agents, np.asarray(marks))
-        )
+        return json_labels(compress(problem.agents, np.broadcast_to(marks, problem.network.size)))
 
     figures, reach = ("long_run_cost", "total_cost", "polarization", "engagement"), study.reach
     policies = {
@@ -152,46 +138,28 @@ def _platform(problem: Problem, study: PlatformStudy) -> dict[str, Any]:
         | {"exact": policy.exact, "settled": policy.settled, **_stability(policy.stability)}
         for name, policy in study.policies.items()
     }
-    return {
-        "reach": ids(problem.constraints.reach),
-        "observed": ids(problem.constraints.observed),
-        "platform": {
-            "best_cost": _finite(study.best_cost),
-            "method": study.method,
-            "policies": policies,
-            "prices": [
-                {"constraint": name, "long_run_cost": _finite(settled), "total_cost": _finite(total)}
-                for name, settled, total in study.prices
-            ],
-            "choice": reach
-            and {
-                "agents": json_labels(reach.agents),
-                "costs": reach.costs.tolist(),
-                "exhaustive": reach.exhaustive,
-            },
-        },
-    }
+    prices = [
+        {"constraint": name, "long_run_cost": _finite(settled), "total_cost": _finite(total)}
+        for name, settled, total in study.prices
+    ]
+    entry: dict = {"best_cost": _finite(study.best_cost), "method": study.method, "policies": policies}
+    choice = reach and {"agents": json_labels(reach.agents), "costs": reach.costs.tolist()}
+    entry |= {"prices": prices, "choice": reach and choice | {"exhaustive": reach.exhaustive}}  # type: ignore[operator]
+    reached, seen = problem.constraints.reach, problem.constraints.observed
+    return {"reach": ids(reached), "observed": ids(seen is None or seen), "platform": entry}
 
 
 def _goal(bargain: Bargain) -> dict[str, Any]:
     names = "kept", "engagement", "polarization", "before", "attainable", "at_limit"
     weights = {name: np.asarray(weight).tolist() for name, weight in bargain.weights.items()}
-    return {name: getattr(bargain, name) for name in names} | {
-        "weights": weights,
-        "curve": bargain.curve.tolist(),
-    }
+    figures = {name: getattr(bargain, name) for name in names}
+    return figures | {"weights": weights, "curve": bargain.curve.tolist()}
 
 
 def _robustness(found: Robustness) -> dict[str, Any]:
-    spreads = {
-        name: list(map(_finite, found.spread(name))) for name in ("cost", "polarization", "engagement")
-    }
-    return {
-        "draws": len(found.cost),
-        "unsettled": int(np.isnan(found.cost).sum()),
-        "wins": found.wins,
-        **spreads,
-    }
+    counts = {"draws": len(found.cost), "unsettled": int(np.isnan(found.cost).sum()), "wins": found.wins}
+    names = "cost", "polarization", "engagement"
+    return counts | {name: list(map(_finite, found.spread(name))) for name in names}
 
 
 def _tuning(tuned: Tuned) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Checking saved results again, from their folder alone."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from os import PathLike
 from typing import Any
 
@@ -13,20 +14,21 @@ from jaxrec.analysis.estimated_cost import estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.analysis.optimality.proof import SLACK, Proofs, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
-from jaxrec.policies.stability import stability
-from jaxrec.results import platform_checks
 from jaxrec.results.checks import (
-    BOUND_TOLERANCE,
+    BOUND_KEYS,
     RATIO_TOLERANCE,
-    STATE_TOLERANCE,
+    STABILITY_KEYS,
     Check,
     Verification,
+    claimed,
     figures_agree,
+    state_tolerance,
     tolerance,
     unchecked,
 )
-from jaxrec.results.loading import Results, SavedDesign, load_results, shown_in
+from jaxrec.results.loading import Results, SavedDesign, claims_of, load_results, saved_design, shown_in
 from jaxrec.results.long_run_checks import NO_CODE, long_run_checks
+from jaxrec.results.platform_checks import keeps_the_platform, on_a_platform
 from jaxrec.results.steady_check import independent_steady_state
 from jaxrec.results.summary import DESIGNED, pair_counts
 from jaxrec.studies.transient import REFERENCES
@@ -34,22 +36,16 @@ from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.registry import METHODS
 from jaxrec.synthesis.synthesize import synthesize
 
-_ROUGHEST_ESTIMATE = 0.1
-_PROOFS = (
-    "bound",
-    "certificate",
-    "stable",
-    "proved_ratio",
-    "proved_ratio_from_start",
-    "any_network",
-    "weight_change",
-)
+Designs = Mapping[str, SavedDesign]
+_ROUGHEST_ESTIMATE, _BOUND_TOLERANCE = 0.1, 1e-8
+_PROOFS = (*BOUND_KEYS, "certificate", *STABILITY_KEYS)
 
 
 def verify(folder: str | PathLike) -> Verification:
-    """Checks each saved gain's mask, certificate, bound, stability, proved ratios and costs, and where it settles.
+    """Checks each saved gain's mask, certificate, bound, stability, proved ratios and costs, and its offset.
 
-    A check that fails, or that needs your own code, is reported in the result. A folder that cannot be read raises `InputError`.
+    A check that fails, or that needs your own code, is reported in the result. A folder that cannot be read
+    raises `InputError`.
 
     Args:
         folder: what `jaxrec run`, `jaxrec tune` or `save_results` wrote.
@@ -59,26 +55,25 @@ def verify(folder: str | PathLike) -> Verification:
     """
     with collected():
         results = load_results(folder)
-    checks = list(_unsaved_claims(results))
+    on_platform, built_in = results.problem.platform is not None, results.own_dynamics is None
+    references = {} if on_platform else dict(_references(results))
+    checks = list(_unsaved_claims(results, references))
     for method, design in results.designs.items():
         checks += _what_it_reads(method, design, results)
-        if results.problem.platform is not None and (
-            run := shown_in(folder, method, results.problem.initial.shape)
-        ):
-            checks.append(Check(method, "shown", *platform_checks.keeps_the_platform(results, run)))
-        if design.controller is None or results.own_dynamics is not None:
+        if on_platform and (run := shown_in(folder, method, results.steady_state.shape)):
+            checks.append(Check(method, "shown", *keeps_the_platform(results, run)))
+        if design.controller is None or not built_in:
             checks += _without_code(method, design, results)
-    if results.own_dynamics is not None:
-        first = [unchecked("steady state", "optimal", "it", f"the dynamics are your own, and {NO_CODE}")]
-        return Verification((*first, *checks))
+    if not built_in:
+        cause = f"the dynamics are your own, and {NO_CODE}"
+        return Verification((unchecked("steady state", "optimal", "it", cause), *checks))
     affine = {method: design for method, design in results.designs.items() if design.controller is not None}
-    loop_checks = _in_the_ideal_loop if results.problem.platform is None else _on_a_platform
-    return Verification((*loop_checks(results, affine), *checks, *long_run_checks(results)))
+    first = on_a_platform(results, affine) if on_platform else _in_the_ideal_loop(results, affine, references)
+    return Verification((*first, *checks, *long_run_checks(results)))
 
 
-def _in_the_ideal_loop(results: Results, designs: Mapping[str, SavedDesign]) -> Iterator[Check]:
+def _in_the_ideal_loop(results: Results, designs: Designs, references: Designs) -> Iterator[Check]:
     yield _optimal(results)
-    references = dict(_references(results))
     prover = _prover(results, SLACK, {**references, **designs})
     for method, design in references.items():
         yield from _what_it_reads(method, design, results)
@@ -89,7 +84,7 @@ def _in_the_ideal_loop(results: Results, designs: Mapping[str, SavedDesign]) -> 
         yield from _optimality(method, design, results, prover)
         if method == Myopic.name:
             size = np.abs(controller.offset).max()
-            holds = size <= tolerance(STATE_TOLERANCE, results.single_precision)
+            holds = size <= state_tolerance(results)
             yield Check(method, "offset", bool(holds), f"it should have none, and has {size:.1e}")
         elif design.figures["policy"] == DESIGNED:
             rest = closed_loop_equilibrium(results.problem, controller)
@@ -97,142 +92,65 @@ def _in_the_ideal_loop(results: Results, designs: Mapping[str, SavedDesign]) -> 
     yield from _relative_costs({**references, **designs}, results)
 
 
-def _on_a_platform(results: Results, designs: Mapping[str, SavedDesign]) -> Iterator[Check]:
-    allowed, problem = tolerance(STATE_TOLERANCE, results.single_precision), results.problem
-    yield Check("steady state", "optimal", *platform_checks.optimal(results, allowed))
-    reached = [str(problem.agents[place]) for place in np.flatnonzero(problem.constraints.reach)]
-    listed = results.summary.get("reach")
-    agrees = isinstance(listed, list) and list(map(str, listed)) == reached
-    yield Check(
-        "platform", "reach", agrees, f"the summary lists {'those' if agrees else 'others than those'} reached"
-    )
-    for method, design in designs.items():
-        policy: Any = design.controller
-        if any(
-            claim is not None for claim in (design.bound, design.proved_ratio, design.proved_ratio_from_start)
-        ):
-            yield Check(method, "bound", False, "a bound is claimed, but none holds on a platform")
-        if design.stable or design.figures.get("any_network") or design.figures.get("weight_change"):
-            proof = stability(problem, policy)
-            yield Check(
-                method,
-                "stable",
-                *platform_checks.stable_as_claimed(proof, design.figures, tolerance(RATIO_TOLERANCE)),
-            )
-        if design.figures["policy"] == DESIGNED:
-            yield Check(
-                method,
-                "offset",
-                *platform_checks.aims_rightly(results, policy, method == Myopic.name, allowed),
-            )
-
-
 def _without_code(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
     """For a loop that cannot be built again. Only a linear one can have had a proof."""
     entry = results.summary["designs"][method]
     cause = f"the {'policy is' if results.own_dynamics is None else 'dynamics are'} your own, and {NO_CODE}"
     linear = results.own_dynamics is None or results.summary["dynamics"].get("linear") is True
-    if claimed := _claimed(entry, _PROOFS):
-        # A policy that was made for a platform is affine, but is saved as its arrays.
-        provable = linear and (
-            design.parameters is None
-            or (results.problem.platform is not None and "feedback.values" in design.parameters)
-        )
-        if provable:
-            yield unchecked(method, "proofs", ", ".join(claimed), cause)
-        else:
-            yield Check(
-                method, "proofs", False, f"the summary gives {', '.join(claimed)}, but this loop has no proof"
-            )
+    # A policy that was made for a platform is affine, but is saved as its arrays.
+    affine = design.parameters is None or (
+        "platform" in results.summary and "feedback.values" in design.parameters
+    )
+    if (keys := ", ".join(claimed(entry, _PROOFS))) and linear and affine:
+        yield unchecked(method, "proofs", keys, cause)
+    elif keys:
+        yield Check(method, "proofs", False, f"the summary gives {keys}, but this loop has no proof")
     yield unchecked(method, "long run", "its costs and measures", cause)
 
 
+def _entries(results: Results, section: str) -> dict[str, Any]:
+    entries = results.summary.get(section)
+    return entries if isinstance(entries, dict) else {}
+
+
 def _references(results: Results) -> Iterator[tuple[str, SavedDesign]]:
-    """They have no folder, so they are designed again."""
-    entries = results.summary.get("references")
-    for method, entry in entries.items() if isinstance(entries, dict) else ():
-        if method in REFERENCES and isinstance(entry, dict) and entry.get("signal_pairs") is not None:
+    """They have no folder, so they are designed again. One whose entry is damaged is left out."""
+    for method, entry in _entries(results, "references").items():
+        if method in REFERENCES and claimed(entry, ["signal_pairs"]):
             with collected():
                 controller = synthesize(results.problem, results.structure, method=method).controller
-            names = (
-                "exact_cost",
-                "estimated_cost",
-                "standard_error",
-                "proved_ratio",
-                "proved_ratio_from_start",
-                "failure_probability",
-            )
-            # Anything but a number then fails its check.
-            numbers: Any = {
-                name: entry.get(name) if isinstance(entry.get(name), int | float | None) else np.nan
-                for name in names
-            }
-            figures = entry | {"local": METHODS[method].local}
-            yield (
-                method,
-                SavedDesign(
-                    controller, None, True, None, figures=figures, stable=bool(entry.get("stable")), **numbers
-                ),
-            )
+            with suppress(KeyError, TypeError, ValueError):
+                yield method, saved_design(controller, None, claims_of(method, entry))
 
 
-def _relative_costs(designs: Mapping[str, SavedDesign], results: Results) -> Iterator[Check]:
+def _relative_costs(designs: Designs, results: Results) -> Iterator[Check]:
     """The ratios follow from costs that are checked. Those for a disturbance have no saved reference."""
-    costs = {
-        name: one.exact_cost or one.estimated_cost
-        for name, one in designs.items()
-        if not one.figures.get("disturbance")
-    }
+    plain = {name: one for name, one in designs.items() if not one.figures.get("disturbance")}
+    costs = {name: cost for name, one in plain.items() if (cost := one.exact_cost or one.estimated_cost)}
     for method, cost in costs.items():
-        ratios = {
-            f"relative_to_{name}": cost / base for name in REFERENCES if cost and (base := costs.get(name))
-        }
-        check = figures_agree(
-            method, "ratios", dict(designs[method].figures), ratios, tolerance(RATIO_TOLERANCE)
-        )
-        if not check.holds:
-            yield check
+        ratios = {f"relative_to_{name}": cost / costs[name] for name in REFERENCES if name in costs}
+        check = figures_agree(method, "ratios", designs[method].figures, ratios, tolerance(RATIO_TOLERANCE))
+        yield from [] if check.holds else [check]
 
 
 def _optimal(results: Results) -> Check:
-    if results.problem.states <= thresholds.EXACT_STATES:
-        return _near(
-            "steady state", "optimal", "the optimum", independent_steady_state(results.problem), results
-        )
-    what = "the optimum, found as the run found it,"
-    return _near("steady state", "optimal", what, steady_state(results.problem), results)
+    small = results.problem.states <= thresholds.EXACT_STATES
+    what = "the optimum" if small else "the optimum, found as the run found it,"
+    found = independent_steady_state(results.problem) if small else steady_state(results.problem)
+    return _near("steady state", "optimal", what, found, results)
 
 
-def _claimed(entry: Any, names: Iterable[str]) -> list[str]:
-    return [
-        name
-        for name in names
-        if isinstance(entry, dict)
-        and entry.get(name) is not None
-        and entry[name] is not False
-        and (name != "weight_change" or entry[name])
-    ]
-
-
-def _unsaved_claims(results: Results) -> Iterator[Check]:
+def _unsaved_claims(results: Results, references: Designs) -> Iterator[Check]:
     """A design that failed claims nothing, and a reference claims only what designing it again can check."""
-    for section in ("designs", "references"):
-        entries = results.summary.get(section)
-        for method, entry in entries.items() if isinstance(entries, dict) else ():
-            names: tuple = (*_PROOFS, "exact_cost", "estimated_cost", "long_run_cost")
-            if section == "designs" and method in results.designs:
-                continue
-            if (
-                section == "references"
-                and method in REFERENCES
-                and _claimed(entry, ["signal_pairs"])
-                and results.problem.platform is None
-            ):
-                names = "bound", "certificate", "long_run_cost"
-            if claimed := _claimed(entry, names):
-                yield Check(
-                    method, "saved", False, f"the summary gives {', '.join(claimed)}, but no gain is saved"
-                )
+    failed = {
+        name: entry for name, entry in _entries(results, "designs").items() if name not in results.designs
+    }
+    for method, entry in (failed | _entries(results, "references")).items():
+        names = (
+            ("bound", "certificate") if method in references else (*_PROOFS, "exact_cost", "estimated_cost")
+        )
+        if keys := ", ".join(claimed(entry, [*names, "long_run_cost"])):
+            yield Check(method, "saved", False, f"the summary gives {keys}, but no gain is saved")
 
 
 def _what_it_reads(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
@@ -246,7 +164,7 @@ def _what_it_reads(method: str, design: SavedDesign, results: Results) -> Iterat
     if design.figures["local"]:
         breach = results.structure.breach(design.controller, results.problem.agents)
         yield Check(method, "mask", breach is None, breach or "the gain reads only what the mask allows")
-    yield figures_agree(method, "pairs", dict(design.figures), pair_counts(design.controller), 0)
+    yield figures_agree(method, "pairs", design.figures, pair_counts(design.controller), 0)
 
 
 def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
@@ -263,13 +181,13 @@ def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator
         return
     yield Check(method, "certificate", True, "its inequality holds strictly, so the loop is stable")
     bound, saved = float(np.asarray(value)), np.nan if design.bound is None else design.bound
-    slack = tolerance(BOUND_TOLERANCE) * bound
+    slack = tolerance(_BOUND_TOLERANCE) * bound
     exact = method not in METHODS or METHODS[method].reports_certified_bound
     agrees = saved >= bound - slack and (saved <= bound + slack or not exact)
     yield Check(method, "bound", agrees, f"{saved:.10g} is saved, and the certificate gives {bound:.10g}")
 
 
-def _prover(results: Results, slack: float, designs: Mapping[str, SavedDesign]) -> Prover:
+def _prover(results: Results, slack: float, designs: Designs) -> Prover:
     best, start = designs.get("riccati"), np.subtract(results.problem.initial, results.steady_state)
     return Prover(results.problem, start, best=None if best is None else best.controller, slack=slack)
 
@@ -296,11 +214,8 @@ def _optimality(method: str, design: SavedDesign, results: Results, prover: Prov
         found = proofs.from_start.ratio
         # The run may have learned more of the optimum from its other designs.
         if found / (1 + 3 * SLACK) <= from_start < found / allowed:
-            found = (
-                _prover(results, SLACK / 1000, results.designs)
-                .prove(controller, trace=False)
-                .from_start.ratio
-            )
+            finer = _prover(results, SLACK / 1000, results.designs)
+            found = finer.prove(controller, trace=False).from_start.ratio
         finding = f"{from_start:.8g} is saved, and {found:.8g} is proved"
         yield Check(method, "from start", found <= allowed * from_start, finding)
 
@@ -315,19 +230,18 @@ def _transient_cost(
     if design.exact_cost is not None:
         found["exact_cost"] = known.exact_cost if known and known.exact_cost else float(exact_cost(*loop))
     if design.estimated_cost is not None:
-        found["estimated_cost"] = float(
-            known.samples.mean() if known and known.samples is not None else estimate_cost(*loop).value
-        )
+        samples = known.samples if known and known.samples is not None else estimate_cost(*loop).samples
+        found["estimated_cost"] = float(samples.mean())
     if found:
         # Earlier releases, and other machines, may have taken other probes.
         spread = 8 * (design.standard_error or 0) / abs(design.estimated_cost or 1)
         share = min(spread, _ROUGHEST_ESTIMATE) + 10 * tolerance(RATIO_TOLERANCE, results.single_precision)
-        yield figures_agree(method, "cost", dict(design.figures), found, share)
+        yield figures_agree(method, "cost", design.figures, found, share)
 
 
 def _near(subject: str, name: str, what: str, opinions: ArrayLike, results: Results) -> Check:
     found = np.asarray(opinions)
     distance = np.abs(found - results.steady_state).max()
-    allowed = tolerance(STATE_TOLERANCE, results.single_precision)
+    allowed = state_tolerance(results)
     holds = np.isfinite(distance) and distance <= allowed * np.abs(found).max()
     return Check(subject, name, bool(holds), f"{what} is {distance:.1e} from the saved steady state")

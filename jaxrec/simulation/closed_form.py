@@ -32,10 +32,8 @@ def closed_form(loop: Loop, initial: np.ndarray, times: np.ndarray) -> tuple[Pat
     offset = np.asarray(controller.offset)
     F = A + b[:, None] * (policy + cross)
     intervals = [float(f"{length:.13g}") for length in np.diff(times, prepend=0)]
-    if (
-        not np.isfinite([*F, offset, uncontrolled.ravel()]).all()
-        or len(set(intervals)) * size**3 > _EXPONENTIAL_WORK
-    ):
+    finite = np.isfinite([*F, offset, uncontrolled.ravel()]).all()
+    if not finite or len(set(intervals)) * size**3 > _EXPONENTIAL_WORK:
         return None
     T, U = scipy.linalg.schur(F)
     if -T.diagonal().max() < _LEAST_DECAY * max(np.abs(F).sum(1).max(), 1 / times[-1]):
@@ -46,11 +44,8 @@ def closed_form(loop: Loop, initial: np.ndarray, times: np.ndarray) -> tuple[Pat
     path, transition = [np.ravel(initial) - rest], cache(lambda length: scipy.linalg.expm(length * F))
     for length in intervals:
         path.append(transition(length) @ path[-1])
-    x, z, w = (
-        np.array(path),
-        np.column_stack([np.eye(size), rest]),
-        np.column_stack([policy, policy @ rest - offset]),
-    )
+    x, z = np.array(path), np.column_stack([np.eye(size), rest])
+    w = np.column_stack([policy, policy @ rest - offset])
     rotated, travelled = x @ U, np.linalg.solve(F, (x[1:] - x[0]).T).T
 
     def quadratic(M: np.ndarray) -> np.ndarray:

@@ -42,16 +42,15 @@ class Course(eqx.Module):
         """That of the reading of this number, which is averaged over this long."""
         if (noise := self.loop.platform.noise) is None:
             return None
-        key = jax.random.fold_in(
-            jax.random.key(0) if self.key is None else jax.random.wrap_key_data(self.key), reading
-        )
+        key = jax.random.key(0) if self.key is None else jax.random.wrap_key_data(self.key)
+        key = jax.random.fold_in(key, reading)
         return noise / duration**0.5 * jax.random.normal(key, self.first.uncontrolled.shape, noise.dtype)
 
 
 def course_of(
     loop: Loop, start: Opinions, key: Array | None, about: tuple[Opinions, Opinions] | None = None
 ) -> Course:
-    """`about` has the opinions and recommendations from which energy is measured; by default z_eq for both."""
+    """Energy is measured `about` these opinions and recommendations; by default z_eq for both."""
     uncontrolled, plant = loop.equilibria(), loop.problem.reduced()
     weights = plant.Q, plant.R, plant.cross
     course = _course(loop, start, uncontrolled, key, about or (uncontrolled[0],) * 2, weights)
@@ -68,11 +67,8 @@ def _course(
     energy = Energy(jnp.where(found, about[0], 0), jnp.where(found, about[1], 0), found, *weights)
     course = Course(Field(loop, (start, None, None), uncontrolled[0], energy, zero), uncontrolled, key)
     state = loop.policy.start(with_fields(course.first, error=course.error(0, 1.0)).seen(start))
-    layout = (
-        start,
-        jax.tree.map(lambda part: jnp.asarray(part, start.dtype), state),
-        None if loop.policy.autonomous else zero,
-    )
+    state = jax.tree.map(lambda part: jnp.asarray(part, start.dtype), state)
+    layout = start, state, None if loop.policy.autonomous else zero
     course = with_fields(course, first=with_fields(course.first, layout=layout))
 
     def rate_on(phase: Array) -> Float[Array, ""]:

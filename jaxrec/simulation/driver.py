@@ -1,7 +1,7 @@
 """The one driver of simulations by steps. Diffrax integrates, and the driver acts at the instants between.
 
-An instant is a sample, a decision of a platform that holds recommendations, a new reading of noisy opinions, a
-policy's review of its plan, or a change of the network. A loop that has none but samples is one call of Diffrax.
+An instant is a sample, a decision of a platform that holds recommendations, a new reading of noisy opinions,
+a policy's review of its plan, or a change of the network. A loop with only samples is one call of Diffrax.
 """
 
 import dataclasses
@@ -120,9 +120,8 @@ def _at_once(integrator: Integrator, field: Field, times: Array, noise: ProcessN
     found = integrate(field, field.initial, jnp.where(valid, times, 0))
     vectors, integrals = (jnp.where(valid, part, jnp.nan) for part in found[:2])
     samples, clipped = sampled(field, times, vectors, integrals)
-    return Path(
-        samples, jnp.where(valid & found.finished, len(times), 0), found.steps, found.saturated | clipped
-    )
+    reached = jnp.where(valid & found.finished, len(times), 0)
+    return Path(samples, reached, found.steps, found.saturated | clipped)
 
 
 @compiled
@@ -151,54 +150,30 @@ def _by_instants(
 
 def _beginning(course: Course, stops: Stops) -> _Progress:
     field, platform, policy = course.first, course.loop.platform, course.loop.policy
-    vector, integrals = field.start(field.initial)
-    (opinions, state, _), time, count, no = (
-        field.layout,
-        jnp.zeros((), vector.dtype),
-        jnp.zeros((), int),
-        jnp.array(False),
-    )
-    blank = jax.tree.map(
-        lambda part: jnp.full((stops.kept, *part.shape), jnp.nan, part.dtype),
-        Samples(time, opinions, opinions, state, integrals),
-    )
-    held, shortfall = (
-        None if part is None else jnp.zeros_like(opinions) for part in (platform.interval, platform.catalogue)
-    )
+    (vector, integrals), (opinions, state, _) = field.start(field.initial), field.layout
+    time, count, no = jnp.zeros((), vector.dtype), jnp.zeros((), int), jnp.array(False)
+    sample = Samples(time, opinions, opinions, state, integrals)
+    blank = jax.tree.map(lambda part: jnp.full((stops.kept, *part.shape), jnp.nan, part.dtype), sample)
+    held = None if platform.interval is None else jnp.zeros_like(opinions)
+    shortfall = None if platform.catalogue is None else jnp.zeros_like(opinions)
     plan, review, step = policy.first_plan(), policy.next_review(time), 0.1 / field.fastest_rate
-    return _Progress(
-        time,
-        vector,
-        integrals,
-        plan,
-        review,
-        held,
-        shortfall,
-        time,
-        step,
-        count,
-        no,
-        Path(blank, count, count, no),
-    )
+    path = Path(blank, count, count, no)
+    return _Progress(time, vector, integrals, plan, review, held, shortfall, time, step, count, no, path)
 
 
 def _acted(course: Course, now: _Progress, slack: Array) -> tuple[_Progress, Field, Array]:
     """After all that is due now: the progress, the field in force, and the time of the next event."""
     loop, just_after = course.loop, jax.lax.stop_gradient(now.time + slack)
-    plan, review = jax.lax.cond(
-        now.review <= just_after,
-        lambda: (
-            loop.policy.next_plan(now.plan, course.first.parts(now.vector)[1]),
-            loop.policy.next_review(now.review),
-        ),
-        lambda: (now.plan, now.review),
-    )
+
+    def reviewed() -> tuple[Any, Array]:
+        state = course.first.parts(now.vector)[1]
+        return loop.policy.next_plan(now.plan, state), loop.policy.next_review(now.review)
+
+    plan, review = jax.lax.cond(now.review <= just_after, reviewed, lambda: (now.plan, now.review))
     reading, phase = jnp.floor(just_after / NOISE_STEP) + 1, jnp.sum(loop.change_times <= just_after)
     field = course.field(phase, plan, now.held, course.error(reading.astype(int), NOISE_STEP))
-    now, events = (
-        now._replace(plan=plan, review=review),
-        [review, _first_after(loop.change_times, just_after)],
-    )
+    now = now._replace(plan=plan, review=review)
+    events = [review, _first_after(loop.change_times, just_after)]
     if loop.platform.noise is not None:
         events.append(reading * NOISE_STEP)
     if (interval := loop.platform.interval) is not None:
@@ -206,10 +181,8 @@ def _acted(course: Course, now: _Progress, slack: Array) -> tuple[_Progress, Fie
         held, shortfall = jax.lax.cond(
             decisions > now.decisions, lambda: _decided(field, now), lambda: (now.held, now.shortfall)
         )
-        now, field = (
-            now._replace(held=held, shortfall=shortfall, decisions=decisions),
-            with_fields(field, held=held),
-        )
+        now = now._replace(held=held, shortfall=shortfall, decisions=decisions)
+        field = with_fields(field, held=held)
         events.append(decisions * interval)
     return now, field, jnp.min(jnp.array(events))
 
@@ -226,21 +199,16 @@ def _decided(field: Field, now: _Progress) -> tuple[Opinions, Opinions | None]:
 def _with_sample(now: _Progress, field: Field, stops: Stops) -> _Progress:
     path, (opinions, state, _), shown = now.path, field.parts(now.vector), field.shown(now.vector)
     due = now.time >= stops.times[path.reached]
-    slot, sample = (
-        jnp.where(due, stops.slots[path.reached], stops.kept),
-        Samples(now.time, opinions, shown, state, now.integrals),
-    )
+    slot = jnp.where(due, stops.slots[path.reached], stops.kept)
+    sample = Samples(now.time, opinions, shown, state, now.integrals)
     samples = jax.tree.map(lambda kept, new: kept.at[slot].set(new, mode="drop"), path.samples, sample)
-    valid = (
-        jnp.isfinite(shown).all() & jnp.isfinite(field.fastest_rate) & (stops.times[path.reached] < jnp.inf)
-    )
+    valid = jnp.isfinite(shown).all() & jnp.isfinite(field.fastest_rate + stops.times[path.reached])
     reached = path.reached + (due & valid)
     done = ~valid | (reached == len(stops.times))
     if stops.enough is not None:
         done |= due & stops.enough(reached, jax.lax.stop_gradient(samples))
-    return now._replace(
-        done=done, path=Path(samples, reached, path.steps, path.saturated | field.clipped(now.vector).any())
-    )
+    saturated = path.saturated | field.clipped(now.vector).any()
+    return now._replace(done=done, path=Path(samples, reached, path.steps, saturated))
 
 
 def _integrated(
@@ -254,9 +222,8 @@ def _integrated(
         found = with_fields(integrator, dt0=now.step)(field, now.vector, length[None])
     else:
         found = integrator(field, now.vector, length[None])
-    step = jnp.where(
-        found.steps > 1, 2.001 * length / jnp.maximum(found.steps, 1), jnp.maximum(now.step, 2 * length)
-    )
+    mean_step = length / jnp.maximum(found.steps, 1)
+    step = jnp.where(found.steps > 1, 2.001 * mean_step, jnp.maximum(now.step, 2 * length))
     return now._replace(
         time=end,
         vector=found.vectors[0],

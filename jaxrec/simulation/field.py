@@ -75,9 +75,8 @@ class Field(eqx.Module):
     def on_opinions(self, values: Array) -> Array:
         """A vector with these values for the opinions, and zeros for the rest."""
         opinions, *others = self.layout
-        return ravel_pytree((jnp.broadcast_to(values, opinions.shape), jax.tree.map(jnp.zeros_like, others)))[
-            0
-        ]
+        zeros = jax.tree.map(jnp.zeros_like, others)
+        return ravel_pytree((jnp.broadcast_to(values, opinions.shape), zeros))[0]
 
     def seen(self, opinions: Opinions) -> Opinions:
         return seen_part(self.loop.platform, opinions if self.error is None else opinions + self.error)
@@ -97,7 +96,7 @@ class Field(eqx.Module):
         return delivered(self.loop.platform, given, self.parts(vector)[0])
 
     def clipped(self, vector: Array) -> Array:
-        """For each state. A policy with events may have clipped itself, so there a limit that is met counts."""
+        """For each state. A policy with events may clip itself, so there a limit that is met counts."""
         shown = self.shown(vector)
         return at_limits(self.loop.platform, shown) & (self.loop.has_events or shown != self.wish(vector))
 
@@ -129,20 +128,16 @@ class Field(eqx.Module):
     def measured_rate(self) -> Float[Array, ""]:
         """For `fastest_rate`: a bound for the network and a gain, and a measurement for anything else."""
         loop, start = self.loop, self.initial
-        dynamics, gain, ones = (
-            loop.problem.dynamics,
-            loop.policy.affine_part,
-            jnp.ones_like(self.uncontrolled),
-        )
+        dynamics, gain = loop.problem.dynamics, loop.policy.affine_part
+        ones = jnp.ones_like(self.uncontrolled)
         feedback: Any = 0
         if gain is not None:
             feedback = absolute(gain.feedback) @ ones + absolute(gain.cross) @ ones
         elif not loop.has_events:
             feedback = _spectral_radius(lambda vector: self.wish(vector).ravel(), start)
         social = 1 + dynamics.anchoring + 2 * dynamics.ties.degrees()
-        rate = jnp.max(
-            social[:, None] + jnp.abs(dynamics.coupling).sum(1) + dynamics.responsiveness * (1 + feedback)
-        )
+        steering = dynamics.responsiveness * (1 + feedback)
+        rate = jnp.max(social[:, None] + jnp.abs(dynamics.coupling).sum(1) + steering)
         if loop.has_events or dynamics.overrides("__call__", "drift"):
             rate = jnp.maximum(rate, _spectral_radius(self.drift, start))
         return jax.lax.stop_gradient(rate)

@@ -22,6 +22,7 @@ _STIFFNESS = 1e4
 # The first step, and the longest explicit one that damps every mode, as multiples of the fastest time scale.
 _FIRST_STEP, _DAMPING_STEP = 0.1, 2.0
 _TOLERANCE = 1e-7
+_ADAPTIVE = diffrax.AbstractAdaptiveSolver, str
 
 
 class Stretch(NamedTuple):
@@ -38,8 +39,8 @@ class Integrator(eqx.Module):
     """The settings of a simulation. Where one is None, we choose.
 
     Attributes:
-        damps: whether explicit steps stay short enough to damp every mode. At rest the error control lets them
-            grow until the fastest mode neither grows nor fades, and a derivative then never settles.
+        damps: whether explicit steps stay short enough to damp every mode. At rest the error control lets
+            them grow until the fastest mode neither grows nor fades, and a derivative then never settles.
         escape: the size of an opinion at which to give up, since steps shrink without end as a loop blows up.
     """
 
@@ -70,11 +71,8 @@ class Integrator(eqx.Module):
     ) -> Stretch:
         control, dt0 = self.stepsize_controller, self.dt0
         if control is None:
-            longest = (
-                _DAMPING_STEP / field.fastest_rate
-                if self.damps and not isinstance(solver, Rosenbrock)
-                else None
-            )
+            damps = self.damps and not isinstance(solver, Rosenbrock)
+            longest = _DAMPING_STEP / field.fastest_rate if damps else None
             control = diffrax.PIDController(self.tolerance, self.tolerance / 10, norm=_largest, dtmax=longest)
             dt0 = _FIRST_STEP / field.fastest_rate if dt0 is None else dt0
         # That adjoint can save nothing but the state.
@@ -130,9 +128,7 @@ def _check_steps(solver: Any, control: Any, dt0: Any, noisy: bool) -> None:
     """Raises unless the solver and the control of its steps go together."""
     fixed = "stepsize_controller=diffrax.ConstantStepSize() and dt0"
     name = "The solver for noise" if isinstance(solver, str) else type(solver).__name__
-    estimates_errors = (
-        not noisy if isinstance(solver, str) else isinstance(solver, diffrax.AbstractAdaptiveSolver)
-    )
+    estimates_errors = isinstance(solver, diffrax.AbstractAdaptiveSolver if noisy else _ADAPTIVE)
     adaptive = (
         not noisy if control is None else isinstance(control, diffrax.AbstractAdaptiveStepSizeController)
     )

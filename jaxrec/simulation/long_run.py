@@ -37,7 +37,7 @@ class LongRun(eqx.Module):
     Attributes:
         cost: the six terms per unit of time. It is infinite for a linear loop that is unstable, NaN if a
             simulation failed, and otherwise the last that was seen.
-        opinions, recommendations: those at the end. Where items take turns, the recommendations are their mean.
+        opinions, recommendations: those at the end. Where items take turns, their mean.
         settled: whether the loop was shown, or seen, to come to rest or to fluctuate steadily.
         steady: whether its mean cost has stopped changing, as that of a cycle also may.
         evaluator: the name of the one that found this.
@@ -56,10 +56,9 @@ class LongRun(eqx.Module):
 def long_run_cost(problem: Problem, policy: Any = None) -> Float[Array, ""]:
     """The six terms of the cost per unit of time, once opinions have settled from the problem's start.
 
-    An affine policy on linear dynamics and the ideal platform has a formula, which gives infinity if the loop is
-    unstable. Any other loop is simulated until its mean cost stops changing, on the time scale of its own rates.
-    That is an estimate, and with noisy readings or a catalogue it is the mean over one path.
-
+    An affine policy on linear dynamics and the ideal platform has a formula, which gives infinity if the
+    loop is unstable. Any other loop is simulated until its mean cost stops changing, on the time scale of its
+    own rates. That is an estimate, and with noisy readings or a catalogue it is the mean over one path.
     Works under `jit`, `vmap` and `grad`, where a loop that does not settle gives NaN; otherwise that raises.
 
     Args:
@@ -78,7 +77,7 @@ def long_run_cost(problem: Problem, policy: Any = None) -> Float[Array, ""]:
         return jnp.where(found.steady, found.cost, jnp.nan)
     if not found.steady:
         raise ConvergenceError(
-            "The loop has no long-run cost that could be found: opinions diverge, or their mean cost was still "
+            "No long-run cost could be found for this loop: opinions diverge, or their mean cost was still "
             "changing when the simulation ended. Look at jaxrec.simulate over a long horizon."
         )
     if not found.settled and found.cost < jnp.inf:
@@ -127,7 +126,7 @@ class Simulated(AbstractEvaluator):
     """The mean cost over ever later windows of one simulation.
 
     Attributes:
-        patience: how many times as long as the slowest agent needs, it goes on for a loop that is not at rest.
+        patience: the longest that it goes on, as a multiple of the time that the slowest agent needs.
     """
 
     settings: Settings

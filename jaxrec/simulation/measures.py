@@ -11,7 +11,7 @@ from jaxrec.programs.compiled import compiled
 def measures(
     network: Network, opinions: Float[Array, "n m"], recommendation: Float[Array, "n m"]
 ) -> dict[str, Float[Array, ""]]:
-    """The means of |z_i|², |z_i − z̄|² and z_iᵀw_i over agents, and of |z_i − z_j|² over edges by their weights."""
+    """The means of |z_i|², |z_i − z̄|² and z_iᵀw_i over agents, and the weighted mean of |z_i − z_j|²."""
     weights, discord = ties_of(network).values[:, 0], jnp.sum(across(network.edges, opinions) ** 2, axis=1)
     ties = weights.sum()
     return {

@@ -1,6 +1,5 @@
 """Checking what users pass to `simulate`. Values are checked where they are concrete, shapes always."""
 
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -25,13 +24,6 @@ class Settings(NamedTuple):
     dt0: Any = None
     tolerance: Any = None
     max_steps: int = MAX_STEPS
-
-
-def check_counts(samples: Any, max_steps: Any, noise_steps: Any) -> None:
-    counts = ("samples", samples, 2), ("max_steps", max_steps, 1), ("noise_steps", noise_steps, 1)
-    for name, count, least in counts:
-        if not isinstance(count, Integral) or int(count) < least:
-            raise InputError(f"{name} must be a whole number of at least {least}, not {count!r}.")
 
 
 def sample_times(problem: Problem, times: Any) -> Array:

@@ -117,11 +117,7 @@ def propagators_for(request: Request) -> list[AbstractPropagator]:
     """In the order in which they are tried. Any choice of a solver or of its steps means Diffrax."""
     loop, settings, states = request.loop, request.settings, request.loop.problem.states
     controls = settings.stepsize_controller, settings.adjoint, settings.dt0
-    free = (
-        isinstance(settings.solver, str)
-        and settings.solver == "auto"
-        and all(part is None for part in controls)
-    )
+    free = settings.solver == "auto" and all(part is None for part in controls)
     if not (loop.is_affine and free and request.noise is None):
         return [Stepping()]
     if request.totals_only and states <= thresholds.DENSE_STATES:

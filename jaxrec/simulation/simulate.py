@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxrec._guards import check_whole, require_untraced
 from jaxrec._memory import require_memory
 from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec._warnings import warn
@@ -89,11 +90,13 @@ def simulate(
         print(run.opinions[-1], run.total_cost[-1])
     """
     check_problem(problem, linear=False, ideal=False)
-    options.check_counts(samples, max_steps, noise_steps)
+    check_whole(samples, "samples", 2)
+    check_whole(max_steps, "max_steps", 1)
+    check_whole(noise_steps, "noise_steps", 1)
     noisy, on_grid = noise is not None, noise is not None and stepsize_controller is None
     if times is not None and (horizon is not _HORIZON or samples != _SAMPLES):
         raise InputError(
-            "times replaces horizon and samples, and its last entry ends the run. Give one or the other."
+            "times replaces horizon and samples, and its last entry ends the run. Give only one."
         )
     count = samples if times is None else jnp.size(chosen := options.sample_times(problem, times))
     require_memory(
@@ -121,17 +124,12 @@ def simulate(
     if noisy:
         from jaxrec.simulation.noise import ProcessNoise, step_grid
 
-        if not is_concrete(times):
-            raise InputError(
-                "With noise, times decide the steps, so they cannot be traced. Trace horizon instead."
-            )
+        require_untraced(times, "With noise, placing the times among the steps", "Trace horizon instead.")
         shares = np.linspace(0, 1, samples) if times is None else np.asarray(times, float)
         grid = step_grid(noise_steps, shares, times is None)
         request = request._replace(noise=ProcessNoise(options.intensity(problem, noise), random, *grid))
-    remedy = (
-        "raise noise_steps" if on_grid else "raise max_steps" + " or use solver = 'implicit'" * (not noisy)
-    )
-    return reported(propagate(request), remedy)
+    remedy = "raise max_steps" + " or use solver = 'implicit'" * (not noisy)
+    return reported(propagate(request), "raise noise_steps" if on_grid else remedy)
 
 
 def reported(

@@ -33,9 +33,8 @@ def by_squaring(loop: Loop, start: Float[Array, "n m"], times: Array) -> Path:
         transition, _ = exponential_and_moments(F, first, times[1])
         _, states = jax.lax.scan(lambda state, _: (transition @ state, state), first, length=count)
     opinions = states[:, :-1].reshape(count, *start.shape)
-    integrals = (
-        jnp.full((count, 1 + len(TERMS)), jnp.nan).at[-1, 1:].set(_totals(problem, controller, moments))
-    )
+    totals = _totals(problem, controller, moments)
+    integrals = jnp.full((count, 1 + len(TERMS)), jnp.nan).at[-1, 1:].set(totals)
     samples = Samples(times, opinions, jax.vmap(controller)(opinions), None, integrals)
     return Path(samples, jnp.array(count), jnp.array(count), jnp.array(False))
 

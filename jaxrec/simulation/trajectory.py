@@ -104,25 +104,16 @@ def trajectory_of(
     loop: Loop, path: Path, equilibrium: Array | None, propagator: str, noise: Array | None = None
 ) -> Trajectory:
     """`equilibrium` is that about which energy was measured, if it was, and `noise` any process noise's σ."""
-    samples = path.samples
+    times, opinions, shown, state, integrals = path.samples
     xp, (integrals, reached, saturated, about, noise) = with_namespace(
-        (samples.integrals, path.reached, path.saturated, equilibrium, noise)
+        (integrals, path.reached, path.saturated, equilibrium, noise)
     )
     found = True if about is None else xp.isfinite(about).all()
+    energy, costs = xp.where(found, integrals[:, 0], xp.nan), dict(zip(TERMS, integrals.T[1:], strict=True))
     status = xp.where(found, Status.SUCCESS.value, Status.UNSOLVED.value)
+    status = xp.where(reached >= len(integrals), status, Status.UNCONVERGED.value)
     linear = ~saturated & (loop.linear and loop.controller is not None) & (noise is None or ~noise.any())
-    fields = (
-        samples.times,
-        samples.opinions,
-        samples.recommendations,
-        xp.where(found, integrals[:, 0], xp.nan),
-        dict(zip(TERMS, integrals.T[1:], strict=True)),
-        equilibrium,
-        xp.where(reached >= len(integrals), status, Status.UNCONVERGED.value),
-        path.steps,
-        path.saturated,
-        linear,
-    )
+    arrays = times, opinions, shown, energy, costs, equilibrium, status, path.steps, saturated, linear
     return Trajectory(
-        *untraced_arrays(fields), loop.problem.network.roster, untraced_arrays(samples.state), propagator
+        *untraced_arrays(arrays), loop.problem.network.roster, untraced_arrays(state), propagator
     )  # type: ignore[call-arg]

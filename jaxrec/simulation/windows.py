@@ -1,7 +1,7 @@
 """When a long simulation has settled: its mean cost agrees over two windows in a row, and opinions rest.
 
-The first window starts after ten time constants of the slowest agent left to itself, or sooner if recommendations
-pull much faster than that. Each later one is about half as long again.
+The first window starts after ten time constants of the slowest agent left to itself, or sooner if
+recommendations pull much faster than that. Each later one is about half as long again.
 """
 
 import equinox as eqx
@@ -55,14 +55,13 @@ class Windows(eqx.Module):
 
     @compiled
     def verdict(self, path: Path) -> tuple[Array, ...]:
-        """The cost, the last opinions and recommendations, and `settled` and `steady` as `LongRun` has them."""
+        """The first five attributes of a `LongRun`."""
         times, early, late, moved, last = self._last(path.samples)
         ended = self(path.reached, path.samples)
         if self.disturbed:
             cost = jnp.diff(times) @ jnp.stack([early, late]) / (times[2] - times[0])
-            settled = steady = (
-                jnp.abs(late - early) <= _FLUCTUATION * jnp.minimum(jnp.abs(early), jnp.abs(late)) + _NO_COST
-            )
+            allowed = _FLUCTUATION * jnp.minimum(jnp.abs(early), jnp.abs(late)) + _NO_COST
+            settled = steady = jnp.abs(late - early) <= allowed
         else:
             # A cycle may keep its mean cost.
             cost, settled = late, _agree(early, late, _AGREEMENT) & (moved <= _AGREEMENT)

@@ -1,11 +1,10 @@
 """Blocks for a bare graph: communities of bounded size that keep exposure groups whole."""
 
-from numbers import Integral
-
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxrec._guards import check_whole
 from jaxrec.errors import InputError
 from jaxrec.model.partition import Partition
 from jaxrec.programs.pattern import Pattern
@@ -20,10 +19,7 @@ def communities(edges: Pattern, groups: Partition, max_size: int | None = None) 
     Edges count alike, whatever their weights. The labels are 1, 2, ... in order of first appearance.
     """
     max_size = MAX_BLOCK_SIZE if max_size is None else max_size
-    if not isinstance(max_size, Integral) or max_size < 1:
-        raise InputError(
-            f"must be a whole number of at least 1, not {max_size!r}.", argument="max_block_size"
-        )
+    check_whole(max_size, "max_block_size", 1)
     if groups.sizes.max() > max_size:
         raise InputError(
             f"is {max_size}, but the exposure group {groups.labels[groups.sizes.argmax()]!r} "

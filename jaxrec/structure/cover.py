@@ -1,12 +1,12 @@
 """Cluster covers of a block graph: every block and every link lies within some cluster."""
 
 from collections.abc import Callable, Hashable, Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from jaxrec._guards import check_whole
 from jaxrec._memory import require_memory
 from jaxrec.errors import InputError
 from jaxrec.programs.frozen import Frozen
@@ -87,10 +87,7 @@ def capped_neighborhoods(links: Pattern, max_size: int = MAX_CLUSTER_SIZE) -> sc
 
     Those links join two hubs. The larger hub takes each, and divides its links among stars that fit.
     """
-    if not isinstance(max_size, Integral) or max_size < 2:
-        raise InputError(
-            f"must be a whole number of at least 2, not {max_size!r}.", argument="max_cluster_size"
-        )
+    check_whole(max_size, "max_cluster_size", 2)
     neighborhoods = _neighborhoods(links)
     sizes = np.diff(neighborhoods.indptr)
     left = (sizes[links.rows] > max_size) & (sizes[links.cols] > max_size)

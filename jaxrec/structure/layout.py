@@ -15,7 +15,7 @@ from jaxrec.programs.frozen import memoized, revealed
 from jaxrec.programs.padding import resized
 from jaxrec.programs.pattern import Pattern, take
 from jaxrec.structure.structure import Structure
-from jaxrec.structure.weights import Weights, owners, stored_sizes, true_sizes
+from jaxrec.structure.weights import FreeWeights, Weights, owners, stored_sizes, true_sizes
 
 Batches = tuple[Float[Array, "clusters d d"], ...]
 
@@ -48,6 +48,10 @@ class Layout(eqx.Module):
     def structure(self) -> Structure:
         """For host work. A traced function that asks for it serves this structure alone."""
         return revealed(self.source)
+
+    def is_free(self, weights: Weights | FreeWeights) -> bool:
+        """Whether there is a split for the solver to choose: there is none if no clusters overlap."""
+        return isinstance(weights, FreeWeights) and self.overlaps
 
     def normalized(self, weights: Weights) -> Weights:
         """With `sizes` entries."""

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from jaxrec._guards import require_untraced
 from jaxrec._memory import require_memory
-from jaxrec._tracing import is_concrete
 from jaxrec.errors import InputError
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
@@ -53,11 +53,7 @@ def reading_order(mask: Pattern, problem: Problem, blocks: Partition) -> np.ndar
     To first order the best gain has P_ij = (p_i Γ_ij + Γ_ji p_j) / (d_i + d_j), where d is an agent's rate
     and p = q / 2d. Leaving that entry out costs about P_ij² / (r_i d_j).
     """
-    if not is_concrete(problem):
-        raise InputError(
-            "needs the problem's numbers, which are traced. Make the structure outside jit and grad.",
-            argument="max_read",
-        )
+    require_untraced(problem, "max_read", "Make the structure outside jit and grad.")
     a, q, g = (np.asarray(part, float).mean(1) for part in _diagonals(problem))
     ties, rate = problem.dynamics.ties.to_scipy().astype(float), np.sqrt(a**2 + q * g)
 

@@ -66,12 +66,8 @@ class Structure(Frozen):
         max_read: int | None = None,
     ) -> None:
         mask, clusters = (list(part) if isinstance(part, Iterator) else part for part in (mask, clusters))
-        self._choices = {
-            "mask": mask,
-            "clusters": clusters,
-            "max_cluster_size": max_cluster_size,
-            "max_read": max_read,
-        }
+        self._choices = {"mask": mask, "clusters": clusters}
+        self._choices |= {"max_cluster_size": max_cluster_size, "max_read": max_read}
         if _is(blocks, "communities") and blocks not in problem.network.roster.attributes:
             self._choices |= {"blocks": blocks, "max_block_size": max_block_size}
             blocks = communities(problem.network.edges, problem.groups, max_block_size)
@@ -161,12 +157,7 @@ class Structure(Frozen):
     def with_clusters(self, clusters: Any) -> "Structure":
         """The same blocks and mask under another cover."""
         other = object.__new__(Structure)
-        other.blocks, other.mask, other.edges, other._groups = (
-            self.blocks,
-            self.mask,
-            self.edges,
-            self._groups,
-        )
+        vars(other).update(blocks=self.blocks, mask=self.mask, edges=self.edges, _groups=self._groups)
         other._choices = self._choices | {"clusters": clusters, "max_cluster_size": None}
         other._set_cover(Cover(self.cover.links, clusters, self.blocks.labels))
         return other

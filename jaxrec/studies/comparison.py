@@ -92,21 +92,19 @@ class Comparison:
 
     @property
     def recommended(self) -> str:
-        """The tuned method; or the cheapest local one that is proved; or else the cheapest in the long run."""
+        """The tuned method; or the cheapest local one that is proved; or the cheapest in the long run."""
 
         def rank(name: str) -> tuple:
             outcome, cost = self.outcomes[name], self.outcomes[name].long_run_cost
+            assert outcome.design is not None
+            observed = math.inf if cost is None else float(f"{cost:.5g}")
             return (
                 name != (self.tuned and self.tuned.method),
                 outcome.myopic,
                 not outcome.stable,
-                0
-                if outcome.stable or outcome.is_affine
-                else math.inf
-                if cost is None
-                else float(f"{cost:.5g}"),
-                int(outcome.design.status) == Status.UNSTABLE,  # type: ignore[union-attr]
-                not outcome.design.aims_at_optimum,  # type: ignore[union-attr]
+                0 if outcome.stable or outcome.is_affine else observed,
+                int(outcome.design.status) == Status.UNSTABLE,
+                not outcome.aims_at_optimum,
                 not self.methods[name].local,
                 math.isinf(outcome.proof.ratio),
                 outcome.disturbed,
@@ -138,10 +136,11 @@ def compare(scenario: Scenario | Problem, methods: Sequence[Method] | None = Non
         methods: names, your own `AbstractMethod`s or `Given` policies; the scenario's by default.
 
     Returns:
-        `outcomes` by name, each with its `design`, `long_run_cost`, `measures` and `trajectory`; and `warnings`.
-        An affine policy in the ideal, linear loop also has its transient `cost`, `relative_cost`, `proof` and
-        `proof_from_start`. With a platform, `platform.policies` has each policy's `long_run_cost`, `total_cost`
-        and `stability`, beside the baselines', and `platform.prices` what each constraint costs.
+        `outcomes` by name, each with its `design`, `long_run_cost`, `measures` and `trajectory`; and
+        `warnings`. An affine policy in the ideal, linear loop also has its transient `cost`, `relative_cost`,
+        `proof` and `proof_from_start`. With a platform, `platform.policies` has the `long_run_cost`,
+        `total_cost` and `stability` of the designs and baselines, and `platform.prices` what each constraint
+        costs.
 
     Example:
         comparison = jaxrec.compare(problem, ["riccati", "truncated"])
@@ -198,11 +197,8 @@ def run_comparison(
         steps.scenario = dataclasses.replace(steps.scenario, methods=tuple(outcomes))
     problem, locality = steps.scenario.problem, ()
     if any(outcome.is_affine for outcome in outcomes.values()):
-        outcomes |= {
-            name: steps.design(METHODS[name])
-            for name in references_for(problem.states)
-            if name not in outcomes
-        }
+        missing = [name for name in references_for(problem.states) if name not in outcomes]
+        outcomes |= {name: steps.design(METHODS[name]) for name in missing}
         transients = Transients(steps, outcomes, _target(problem, outcomes))
         outcomes = transients.judged(outcomes)
         locality = transients.locality(outcomes.get(SparseRiccati.name))  # type: ignore[assignment]
@@ -221,14 +217,9 @@ def run_comparison(
 
 def _target(problem: Problem, outcomes: Mapping[str, Outcome]) -> Array:
     # They settle at the same point, but one that stopped short may know it less well.
-    designs = [
-        one.design for one in outcomes.values() if one.design is not None and one.design.aims_at_optimum
-    ]
-    return (
-        max(designs, key=lambda design: bool(design.converged)).steady_state
-        if designs
-        else steady_state(problem)
-    )
+    designs: list[Any] = [one.design for one in outcomes.values() if one.aims_at_optimum]
+    best = max(designs, key=lambda design: bool(design.converged), default=None)
+    return steady_state(problem) if best is None else best.steady_state
 
 
 def _on_its_real_loop(steps: Steps, outcome: Outcome) -> Outcome:
@@ -239,9 +230,8 @@ def _on_its_real_loop(steps: Steps, outcome: Outcome) -> Outcome:
     outcome = dataclasses.replace(outcome, performance=steps.performance_of(design, design.method, problem))
     if draws is not None:
         with steps.step(f"Judging {design.method} on other models"):
-            return dataclasses.replace(
-                outcome, robustness=robustness(problem, stored_alike(design.controller), draws)
-            )
+            found = robustness(problem, stored_alike(design.controller), draws)
+            return dataclasses.replace(outcome, robustness=found)
     return outcome
 
 

@@ -3,12 +3,12 @@
 import inspect
 import itertools
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import networkx as nx
 import numpy as np
 
+from jaxrec._guards import check_whole, expect
 from jaxrec.errors import InputError
 from jaxrec.model.partition import Partition
 from jaxrec.model.problem import Problem
@@ -38,13 +38,11 @@ def random_networks(
         graphs = jaxrec.random_networks(problem, "blocks", 3, degree=1, homophily=[0.5, 0.9])
     """
     problem = problem.problem if isinstance(problem, Scenario) else problem
-    if not isinstance(problem, Problem):
-        raise InputError(f"Expected a jaxrec.Problem or Scenario, not {type(problem).__name__}.")
+    expect(problem, Problem, "a jaxrec.Problem or Scenario")
     if family not in FAMILIES:
         raise InputError(f"There is no family {family!r}. Choose among {', '.join(FAMILIES)}.")
-    for name, value, least in (("count", count, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or int(value) < least:
-            raise InputError(f"must be a whole number of at least {least}, not {value!r}.", argument=name)
+    check_whole(count, "count", 1)
+    check_whole(seed, "seed", 0)
     known = list(inspect.signature(FAMILIES[family]).parameters)[2:]
     for name in parameters.keys() - known:
         raise InputError(f"The family {family} has no parameter {name!r}. It has {', '.join(known)}.")

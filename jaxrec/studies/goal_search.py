@@ -5,7 +5,7 @@ in the logarithms of the weights that may move, and holds the one while it impro
 """
 
 from functools import lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import jax
@@ -78,11 +78,8 @@ class Search:
     def at_limit(self, point: np.ndarray) -> tuple[str, ...]:
         convex = self._at(point)[0][2] > 1e-4
         limited = np.abs(point) > self._bound - 1e-4
-        return tuple(
-            name
-            for name, end in zip(self._move, limited, strict=True)
-            if end or (name == "engagement" and not convex)
-        )
+        limited |= (np.array(self._move) == "engagement") & (not convex)
+        return tuple(compress(self._move, limited))
 
     def extreme(self, sign: int) -> np.ndarray:
         start = min(self._usable(), key=lambda point: sign * self.shares(point)[self.kept])
@@ -113,11 +110,9 @@ class Search:
         for before, level in [*pairwise(levels), *pairwise(levels[::-1])]:
             if before not in found:
                 continue
-            rise = (
-                self.shares(found[level])[other] - self.shares(found[before])[other]
-                if level in found
-                else np.nan
-            )
+            rise = np.nan
+            if level in found:
+                rise = self.shares(found[level])[other] - self.shares(found[before])[other]
             if level == goal or not rise * (level - before) > 0:
                 improve(level, [found[before]])
         return found

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrec._tracing import is_concrete
+from jaxrec._guards import require_untraced
 from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.errors import ConvergenceError, InputError
 from jaxrec.model.cost import TERMS, value_range
@@ -81,8 +81,7 @@ def meet_goal(
     """
     check_problem(problem, ideal=False)
     kept, share, move = checked_goal(Goal(engagement, polarization, move))
-    if not is_concrete(problem):
-        raise InputError("meet_goal searches on the host, so call it outside jit, vmap and grad.")
+    require_untraced(problem, "meet_goal")
     search = Search(with_agents_chosen(problem), move, MEASURED.index(kept))
     ends = search.extreme(1), search.extreme(-1)
     least, most = (float(search.shares(end)[search.kept]) for end in ends)
@@ -108,18 +107,9 @@ def meet_goal(
         raise ConvergenceError(
             f"The weights that were found keep {reached[search.kept]:.2%} of {kept}, not {share:.2%}."
         )
-    before = np.asarray(shares_of(search.problem)).tolist()
-    return Bargain(
-        met,
-        weights,
-        kept,
-        reached[0],
-        reached[1],
-        (before[0], before[1]),
-        (least, most),
-        curve,
-        search.at_limit(best),
-    )
+    before: Any = tuple(np.asarray(shares_of(search.problem)).tolist())
+    attainable, at_limit = (least, most), search.at_limit(best)
+    return Bargain(met, weights, kept, reached[0], reached[1], before, attainable, curve, at_limit)
 
 
 def checked_goal(goal: Goal) -> tuple[str, float, tuple[str, ...]]:

@@ -62,6 +62,10 @@ class Outcome:
         return self.design is not None and self.design.stability is None
 
     @property
+    def aims_at_optimum(self) -> bool:
+        return self.design is not None and self.design.aims_at_optimum
+
+    @property
     def trajectory(self) -> Trajectory | None:
         return None if self.performance is None else self.performance.trajectory
 

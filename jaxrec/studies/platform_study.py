@@ -81,24 +81,22 @@ def study_platform(
     """Adds the baselines and the prices to outcomes that have their performance."""
     problem, method = steps.scenario.problem, resolve_methods(steps.scenario.methods)[chosen]
     policies = {name: one.performance for name, one in outcomes.items() if one.performance is not None}
-    aims = outcomes[chosen].design.aims_at_optimum  # type: ignore[union-attr]
+    aims = outcomes[chosen].aims_at_optimum
     for name in [Myopic.name] * (Myopic.name not in policies) + [NAIVE] * aims:
         with steps.step(f"Designing the baseline {name}"):
             policy = baseline(name, problem, steps.scenario.structure, method)
             policies[name] = steps.performance(name, problem, policy, stability(problem, policy))
     prices = tuple(_prices(steps, method, policies[chosen])) if aims else ()
     best = float(at_best(problem).cost) if linearity(problem.dynamics) else math.nan
-    return PlatformStudy(
-        constrained_optimum(problem), best, chosen, policies | {UNCONTROLLED: idle}, prices, reach
-    )
+    policies[UNCONTROLLED] = idle
+    return PlatformStudy(constrained_optimum(problem), best, chosen, policies, prices, reach)
 
 
 def baseline(name: str, problem: Problem, structure: Structure, method: AbstractMethod) -> Controller:
     """The policy `myopic`; or `naive`, which is this method's for the paper's assumptions."""
     if name == NAIVE:
-        return applied_naively(
-            problem, synthesize(as_known(problem).ideal, structure, method=method).controller
-        )
+        ideal = synthesize(as_known(problem).ideal, structure, method=method)
+        return applied_naively(problem, ideal.controller)
     # As a baseline it is free of the limits on opinions, which it could not keep.
     return myopic_policy(with_fields(problem, platform=with_fields(problem.constraints, opinion_limits=None)))
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrec import thresholds
+from jaxrec._guards import check_whole
 from jaxrec._tracing import is_plain, untraced_arrays, with_fields, with_namespace
 from jaxrec._warnings import collected
 from jaxrec.errors import InputError
-from jaxrec.model.arguments import check_whole
 from jaxrec.model.dynamics import RATES
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.programs.compiled import compiled
@@ -46,11 +46,8 @@ class Robustness:
     draws: Mapping[str, np.ndarray] = field(repr=False)
 
     def __repr__(self) -> str:
-        spreads = (
-            f"{name} {low:.4g} to {high:.4g}"
-            for name in ("cost", "polarization")
-            for low, _, high in [self.spread(name)]
-        )
+        ends = {name: self.spread(name)[::2] for name in ("cost", "polarization")}
+        spreads = (f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ends.items())
         return f"Robustness({len(self.cost):,} draws: {', '.join(spreads)}, wins in {self.wins:.0%})"
 
     @property
@@ -101,17 +98,14 @@ def robustness(
     if not is_plain(loops):
         raise InputError("robustness checks each draw on the host, so call it outside jit, vmap and grad.")
     values = drawn_values(problem, draws, ranges, count, seed)
-    (cost, polarization, engagement), (idle_cost, idle_polarization, _) = (
-        _on_draws(loop, values) for loop in loops
-    )
-    return Robustness(cost, polarization, engagement, idle_cost, idle_polarization, values)
+    own, idle = (_on_draws(loop, values) for loop in loops)
+    return Robustness(own[0], own[1], own[2], idle[0], idle[1], values)
 
 
 def affordable_draws(problem: Problem) -> int:
     """For a scenario that does not say how many."""
-    return (200 if problem.states <= thresholds.DENSE_STATES else 40) // (
-        1 if problem.platform is None else 5
-    )
+    count = 200 if problem.states <= thresholds.DENSE_STATES else 40
+    return count if problem.platform is None else count // 5
 
 
 def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: int) -> dict[str, np.ndarray]:
@@ -143,11 +137,8 @@ def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: in
     for name, ends in (ranges or {}).items():
         if name in values:
             raise InputError(f"{name} has both draws and a range. Keep one.")
-        if (
-            np.shape(ends) != (2,)
-            or not all(isinstance(end, Real) for end in ends)
-            or not -np.inf < ends[0] <= ends[1] < np.inf
-        ):
+        is_pair = np.shape(ends) == (2,) and all(isinstance(end, Real) for end in ends)
+        if not is_pair or not -np.inf < ends[0] <= ends[1] < np.inf:
             raise InputError(f"The range of {name} must be two finite numbers, low ≤ high, not {ends!r:.60}.")
         for end in ends:
             problem.ideal.replace(**{name: float(end)})
@@ -174,38 +165,25 @@ def _on_draws(loop: Loop, values: Mapping[str, np.ndarray]) -> np.ndarray:
 def _settled_figures(loop: Loop) -> Array:
     end = long_run(loop.problem, loop)
     found = measures(loop.problem.network, end.opinions, end.recommendations)
-    xp, (settled, *figures) = with_namespace(
-        (end.settled, end.cost, found["polarization"], found["engagement"])
-    )
-    return xp.where(settled, xp.stack(figures), xp.nan)
+    xp, figures = with_namespace([end.cost, found["polarization"], found["engagement"]])
+    return xp.where(end.settled, xp.stack(figures), xp.nan)
 
 
 @compiled
 def _in_a_batch(loop: Loop, values: dict[str, Array]) -> Array:
-    count, states = len(next(iter(values.values()))), loop.problem.states
-    batch = max(
-        size
-        for size in range(1, count + 1)
-        if count % size == 0 and size <= max(_BATCH_ENTRIES // states**2, 1)
-    )
-    return jax.lax.map(
-        lambda changes: _settled_figures(loop.on(_with_parameters(loop.problem, changes))),
-        values,
-        batch_size=batch if batch > 1 else None,
-    )
+    def figures(changes: Mapping[str, Array]) -> Array:
+        return _settled_figures(loop.on(_with_parameters(loop.problem, changes)))
+
+    count, fitting = len(next(iter(values.values()))), max(_BATCH_ENTRIES // loop.problem.states**2, 1)
+    batch = max(size for size in range(1, min(count, fitting) + 1) if count % size == 0)
+    return jax.lax.map(figures, values, batch_size=batch if batch > 1 else None)
 
 
 def _with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
     """Unchecked, since every draw has been checked."""
-    dynamics = problem.dynamics
-    shapes = dict.fromkeys(RATES, dynamics.anchoring.shape) | {
-        "coupling": dynamics.coupling.shape,
-        "beliefs": dynamics.beliefs.shape,
-    }
-    fields = {
-        f"given_{name}" if hasattr(dynamics, f"given_{name}") else name: (
-            jnp.reshape(value, shapes[name]) if value.ndim else jnp.broadcast_to(value, shapes[name])
-        )
-        for name, value in changes.items()
-    }
+    dynamics, fields = problem.dynamics, {}
+    for name, value in changes.items():
+        shape = getattr(dynamics, "anchoring" if name in RATES else name).shape
+        field_name = f"given_{name}" if hasattr(dynamics, f"given_{name}") else name
+        fields[field_name] = jnp.reshape(value, shape) if value.ndim else jnp.broadcast_to(value, shape)
     return with_fields(problem, dynamics=with_fields(dynamics, **fields))

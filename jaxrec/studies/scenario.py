@@ -7,12 +7,12 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jaxrec import thresholds
-from jaxrec.errors import InputError
+from jaxrec._guards import expect
 from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.studies.goals import Goal
-from jaxrec.synthesis.methods.registry import Method, names_of, resolve_method
+from jaxrec.synthesis.methods.registry import Method, resolve_method
 from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 
 DRAWN_BELIEFS = (
@@ -68,10 +68,7 @@ def as_scenario(source: Any) -> Scenario:
     if isinstance(source, Problem):
         method = "dissipativity" if source.platform is None else SparseRiccati.name
         return Scenario(source, Structure(source), FreeWeights(), (method,))
-    if not isinstance(source, Scenario):
-        raise InputError(
-            f"Expected a Problem, or a Scenario from jaxrec.read_scenario, not {type(source).__name__}."
-        )
+    expect(source, Scenario, "a Problem, or a Scenario from jaxrec.read_scenario")
     return source
 
 
@@ -81,7 +78,8 @@ class DefaultMethods(tuple):
 
 def default_methods(states: int) -> DefaultMethods:
     """The designs that finish in reasonable time with this many opinions."""
-    return DefaultMethods(names_of(lambda method: method.is_default(states)))
+    largest = {"riccati": thresholds.EXACT_STATES, "dissipativity": states, "h2": thresholds.DENSE_STATES}
+    return DefaultMethods(name for name, most in largest.items() if states <= most)
 
 
 def with_methods_for_platform(scenario: Scenario, swept: bool = False) -> Scenario:

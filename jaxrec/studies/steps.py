@@ -61,19 +61,11 @@ class Steps:
         scenario, start = self.scenario, time.perf_counter()
         disturbance = scenario.disturbance if method.takes_disturbance else None
         with self.step(f"Designing {method.name}") as errors:
-            design = synthesize(
-                scenario.problem,
-                scenario.structure,
-                scenario.weights,
-                method=method,
-                solver=scenario.solver,
-                disturbance=disturbance,
-            )
+            inputs = scenario.problem, scenario.structure, scenario.weights
+            design = synthesize(*inputs, method=method, solver=scenario.solver, disturbance=disturbance)
             jax.block_until_ready(design)
             if design.solver not in (None, scenario.solver):
-                self.warn(
-                    f"{method.name} was solved with {design.solver}, since {scenario.solver} cannot solve it."
-                )
+                self.warn(f"{method.name} was solved with {design.solver}, since {scenario.solver} cannot.")
             return Outcome(design, time.perf_counter() - start, disturbed=disturbance is not None)
         return Outcome(None, time.perf_counter() - start, errors[0])
 
@@ -103,19 +95,12 @@ class Steps:
 
     def performance_of(self, design: Design, name: str, problem: Problem) -> Performance:
         """A design for this problem settles where it aims, unless something keeps it from that."""
-        platform, proof, end = problem.constraints, design.stability, None
-        if proof is None and design.aims_at_optimum and int(design.status) != Status.UNSTABLE:
-            end = at_rest(
-                problem, design.steady_state, keeping_recommendations(problem.dynamics, design.steady_state)
-            )
-        elif (
-            proof is not None
-            and proof.stable
-            and design.aims_at_optimum
-            and self.is_large
-            and reaches_its_best(platform)
-        ):
-            end = at_best(problem)
+        proof, end, z = design.stability, None, design.steady_state
+        if design.aims_at_optimum and int(design.status) != Status.UNSTABLE:
+            if proof is None:
+                end = at_rest(problem, z, keeping_recommendations(problem.dynamics, z))
+            elif proof.stable and self.is_large and reaches_its_best(problem.constraints):
+                end = at_best(problem)
         return self.performance(name, problem, design.controller, proof, end)
 
     @property
@@ -134,9 +119,8 @@ class Steps:
             )
             self.scenario = dataclasses.replace(self.scenario, samples=most)
             # So few would miss the transient if they were evenly spaced.
-            self.times = self.scenario.horizon * np.linspace(0, 1, most) ** (
-                2 if most == _FEWEST_SAMPLES else 1
-            )
+            power = 2 if most == _FEWEST_SAMPLES else 1
+            self.times = self.scenario.horizon * np.linspace(0, 1, most) ** power
 
     @contextmanager
     def step(self, step: str) -> Iterator[list[Exception]]:

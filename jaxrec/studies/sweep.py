@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from numbers import Integral
 from operator import attrgetter
 from os import PathLike
 from pathlib import Path
@@ -15,6 +14,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxrec import _devices
+from jaxrec._guards import check_whole
 from jaxrec._memory import require_memory
 from jaxrec._progress import progress_bar
 from jaxrec._warnings import collected, warn
@@ -76,22 +76,13 @@ def sweep(
         )
     grid = Grid(scenario.problem, values)
     scenario = with_methods_for_platform(scenario, grid.on_platform)
-    program = PointProgram(
-        scenario,
-        grid,
-        _usable_methods(scenario, methods, grid),
-        bool(trajectories),
-        _checked_metrics(metrics, grid),
-    )
+    usable, metrics = _usable_methods(scenario, methods, grid), _checked_metrics(metrics, grid)
+    program = PointProgram(scenario, grid, usable, bool(trajectories), metrics)
     if DISTURBANCE in grid.axes and not any(method.takes_disturbance for method in program.methods):
         raise InputError(f"None of {', '.join(program.names)} depends on {DISTURBANCE}. Add h2 or polished.")
-    if chunk is not None and not (isinstance(chunk, Integral) and chunk > 0):
-        raise InputError(f"chunk must be a positive whole number of points, not {chunk!r}.")
-    require_memory(
-        3 * grid.size * program.result_bytes,
-        "The sweep's result",
-        "Use fewer points, or keep no trajectories.",
-    )
+    check_whole(1 if chunk is None else chunk, "chunk", 1)
+    remedy = "Use fewer points, or keep no trajectories."
+    require_memory(3 * grid.size * program.result_bytes, "The sweep's result", remedy)
     (runner, chunk), store, identity = runner_for(program, chunk), None, program.identity
     if folder is not None and jax.process_index() == 0:
         graphs = [(list(grid.ensemble), dict(grid.ensemble.parameters))] if grid.ensemble else []
@@ -118,9 +109,8 @@ def sweep(
 
 def _checked_metrics(metrics: Any, grid: Grid) -> Mapping[str, Callable]:
     metrics = {} if metrics is None else metrics
-    if not isinstance(metrics, Mapping) or not all(
-        isinstance(name, str) and callable(one) for name, one in metrics.items()
-    ):
+    by_name = isinstance(metrics, Mapping) and all(isinstance(name, str) for name in metrics)
+    if not by_name or not all(map(callable, metrics.values())):
         raise InputError(
             "metrics must give a function for each name, as in {'spread': lambda z, w: z.std()}."
         )
@@ -134,9 +124,8 @@ def _usable_methods(
     scenario: Scenario, methods: Sequence[Method] | None, grid: Grid
 ) -> tuple[AbstractMethod, ...]:
     chosen = resolve_methods(scenario.methods if methods is None else methods)
-    check_honoured(
-        scenario.problem.with_bound_platform() if grid.on_platform else scenario.problem, chosen.values()
-    )
+    problem = scenario.problem.with_bound_platform() if grid.on_platform else scenario.problem
+    check_honoured(problem, chosen.values())
     if refused := [name for name, method in chosen.items() if not method.traceable]:
         others = ", ".join(names_of(attrgetter("traceable")))
         raise InputError(f"A sweep cannot run the methods {refused}. Choose among {others}.")
@@ -157,19 +146,12 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
         status[points], reasons[points] = Status.ILL_POSED, reason
     usable = status <= Status.UNSTABLE
     rows = np.where(usable[..., None], result["row"], np.nan).reshape(-1, len(program.columns))
+    labels = {key: np.repeat(column, len(methods)) for key, column in grid.labels().items()}
+    labels |= {"method": np.tile(methods, grid.size), "converged": status.ravel() == Status.SUCCESS}
     table = pd.DataFrame(
-        {
-            **{key: np.repeat(column, len(methods)) for key, column in grid.labels().items()},
-            "method": np.tile(methods, grid.size),
-            "converged": status.ravel() == Status.SUCCESS,
-            **{
-                name: column
-                for name, column in zip(program.columns, rows.T, strict=True)
-                if grid.on_platform or name not in PLATFORM_COLUMNS
-            },
-            "reason": reasons.ravel(),
-        }
+        labels | dict(zip(program.columns, rows.T, strict=True)) | {"reason": reasons.ravel()}
     )
+    table = table.drop(columns=[] if grid.on_platform else list(PLATFORM_COLUMNS))
     if grid.ensemble and grid.ensemble.files:
         table["file"] = np.array(grid.ensemble.files)[table[NETWORK]]
     if program.trajectories:
@@ -181,10 +163,8 @@ def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame
 
 def _broken_assumptions(grid: Grid, status: np.ndarray) -> list[tuple[Any, str]]:
     """Points, and the assumption that they break. The device checks only what a design needs of C."""
-    checks: list[tuple[Any, Callable]] = [
-        (point, partial(_check_point, grid, point))
-        for point in np.flatnonzero((status >= Status.UNSOLVED).any(1))[:_EXPLAINED_POINTS]
-    ]
+    failed = np.flatnonzero((status >= Status.UNSOLVED).any(1))[:_EXPLAINED_POINTS]
+    checks: list[tuple[Any, Callable]] = [(point, partial(_check_point, grid, point)) for point in failed]
     if (couplings := grid.axes.get("model.coupling")) is not None:
         which = np.unravel_index(np.arange(grid.size), grid.shape)[list(grid.axes).index("model.coupling")]
         checks += [(which == k, partial(check_coupling, np.atleast_2d(C))) for k, C in enumerate(couplings)]

@@ -1,11 +1,10 @@
-"""Computing a chunk of a sweep: in batches on every device where it can be traced, and else point by point."""
+"""Computing a chunk of a sweep: in batches on every device if it can be traced, or point by point."""
 
 from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -35,8 +34,7 @@ _compiled: dict[str, list["_Compiled"]] = {}
 room.on_release(_compiled.clear)
 
 
-@dataclass(frozen=True, eq=False)
-class _Compiled:
+class _Compiled(NamedTuple):
     """A program for a fixed number of points. `key` says which graphs it serves."""
 
     executable: Callable
@@ -52,9 +50,8 @@ def runner_for(program: PointProgram, chunk: int | None) -> tuple[Callable[[int]
         return lambda _: partial(_one_by_one, program), int(chunk or _SINGLE_POINTS)
     sizes = sweep_sizes(program)
     # A chunk that was sized for a larger machine is computed in pieces.
-    return lambda size: Batches(program, sizes._replace(chunk=min(size, sizes.chunk))), int(
-        chunk or sizes.chunk
-    )
+    wanted = int(chunk or sizes.chunk)
+    return lambda size: Batches(program, sizes._replace(chunk=min(size, sizes.chunk))), wanted
 
 
 def _one_by_one(program: PointProgram, points: np.ndarray) -> Results:
@@ -102,8 +99,8 @@ class Batches:
                 known[graph] = self._fit(graph)
             groups[known[graph][0]].append((place, known[graph][1]))
         pieces = [
-            (compiled, members[start : start + self._points])
-            for compiled, members in groups.items()
+            (executable, members[start : start + self._points])
+            for executable, members in groups.items()
             for start in range(0, len(members), self._points)
         ]
         run = jax.enable_x64(jax.config.read("jax_enable_x64"))(lambda piece: self._run(points, *piece))
@@ -112,48 +109,41 @@ class Batches:
         order = np.argsort([place for _, members in pieces for place, _ in members])
         return {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
 
-    def _run(self, points: np.ndarray, compiled: _Compiled, members: list[tuple[int, list]]) -> Results:
+    def _run(self, points: np.ndarray, executable: Callable, members: list[tuple[int, list]]) -> Results:
         # Copies of the last point fill the piece up.
         places, arrays = zip(*members, *members[-1:] * (self._points - len(members)), strict=True)
-        inputs = (
-            self._values(points[list(places)]),
-            [np.stack(column) for column in zip(*arrays, strict=True)],
-        )
+        inputs = self._values(points[list(places)]), list(map(np.stack, zip(*arrays, strict=True)))
         # Within one process, compiled code takes host arrays several times faster than we could place them.
         inputs = _devices.distribute(inputs) if jax.process_count() > 1 else inputs
-        results = _devices.collect(compiled.executable(inputs))
+        results = _devices.collect(executable(inputs))
         return {name: values[: len(members)] for name, values in results.items()}
 
     def _values(self, points: Any) -> dict[str, np.ndarray]:
         return {key: value for key, value in self._grid.at(points).items() if key != NETWORK}
 
-    def _fit(self, graph: int) -> tuple[_Compiled, list]:
+    def _fit(self, graph: int) -> tuple[Callable, list]:
         """The program for a graph, where −1 is the scenario's own, and the graph's arrays."""
         try:
-            skeleton, dynamic = take_apart(
-                None if graph < 0 else self._program.setting_of(self._graphs[graph])
-            )
+            setting = None if graph < 0 else self._program.setting_of(self._graphs[graph])
         except InputError as error:
             raise type(error)(f"{self._grid.ensemble.name(graph)} cannot be swept. {error}") from None  # type: ignore[union-attr]
+        skeleton, dynamic = take_apart(setting)
         arrays, tree = jax.tree.flatten(dynamic)
         arrays = [np.asarray(array) for array in arrays]
         # A user's code that reads the graph on the host makes this equal to no other graph's.
         key = skeleton, tree, [(array.shape, array.dtype) for array in arrays]
         for compiled in self._known:
             if compiled.key == key:
-                return compiled, arrays
+                return compiled.executable, arrays
 
         def point(values: dict, leaves: list) -> Any:
             return self._program(values, put_together(skeleton, jax.tree.unflatten(tree, leaves)))
 
         room.note_program()
         room.make_room()
-        stacked = jax.tree.map(
-            lambda array: np.broadcast_to(array, (self._points, *array.shape)), (self._values(0), arrays)
-        )
+        example = self._values(0), arrays
+        stacked = jax.tree.map(lambda array: np.broadcast_to(array, (self._points, *array.shape)), example)
         lowered = over_points(point, self._sizes.batch).lower(_devices.distribute(stacked))
-        self._known[:] = [
-            *self._known[1 - _PROGRAMS_KEPT :],
-            _Compiled(lowered.compile(compiler_options(self._program.is_small)), key),
-        ]
-        return self._known[-1], arrays
+        executable = lowered.compile(compiler_options(self._program.is_small))
+        self._known[:] = [*self._known[1 - _PROGRAMS_KEPT :], _Compiled(executable, key)]
+        return executable, arrays

@@ -70,18 +70,14 @@ class SweepFolder:
     def _reopen(self, work: str) -> int:
         try:
             manifest = json.loads((self.path / MANIFEST).read_bytes())
-            newer, same, chunk = (
-                manifest["format"] > FORMAT,
-                manifest.get("sweep") == work,
-                int(manifest["chunk"]),
-            )
+            newer, chunk = manifest["format"] > FORMAT, int(manifest["chunk"])
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"{self.path / MANIFEST} is damaged or is not jaxrec's. Name a new folder."
             ) from None
         if newer:
             raise InputError(f"{self.path} was written by a newer jaxrec. Upgrade, or name a new folder.")
-        if not same:
+        if manifest.get("sweep") != work:
             raise InputError(
                 f"{self.path} holds a different sweep: its scenario, values or methods are not these. "
                 "Name a new folder, or delete this one to start afresh."

@@ -14,25 +14,19 @@ from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
 from jaxrec.model.network import Network
-from jaxrec.model.platform import Platform
+from jaxrec.model.platform import IDEAL, Platform
 from jaxrec.model.problem import Problem
 from jaxrec.studies.ensemble import ensemble_like
 
 NETWORK, HORIZON, DISTURBANCE = "network", "simulation.horizon", "design.disturbance"
+_MODEL = ("anchoring", "influence", "responsiveness", "coupling", "beliefs", "initial")
 # The keys that change the problem, and their names in `Problem.replace`.
 PROBLEM_KEYS = {
     **{f"cost.{term}": term for term in TERMS},
-    **{
-        f"model.{name}": name
-        for name in ("anchoring", "influence", "responsiveness", "coupling", "beliefs", "initial")
-    },
+    **{f"model.{name}": name for name in _MODEL},
     "network.weights": "edge_weights",
 }
-PLATFORM_KEYS = {
-    f"platform.{field.name}": field.name
-    for field in dataclasses.fields(Platform)
-    if field.name != "catalogue"
-}
+PLATFORM_KEYS = {f"platform.{name}": name for name in vars(IDEAL) if name != "catalogue"}
 KEYS = (NETWORK, *PROBLEM_KEYS, *PLATFORM_KEYS, HORIZON, DISTURBANCE)
 _MOST_POINTS = 10**8
 
@@ -51,11 +45,9 @@ class Grid:
         if NETWORK in values and "network.weights" in values:
             raise InputError("network.weights belong to one graph's edges. Put the weights into the graphs.")
         self.ensemble = ensemble_like(problem.network, values[NETWORK]) if NETWORK in values else None
+        numbers = np.arange(len(self.ensemble or ()))
         self.axes = {
-            key: np.arange(len(self.ensemble or ()))
-            if key == NETWORK
-            else _axis(key, _joined(problem, key, axis))
-            for key, axis in values.items()
+            key: numbers if key == NETWORK else _axis(problem, key, axis) for key, axis in values.items()
         }
         self.shape = tuple(map(len, self.axes.values()))
         self.size = math.prod(self.shape)
@@ -140,11 +132,12 @@ def _joined(problem: Problem, key: str, values: Any) -> Any:
     return [problem.unlabelled(PROBLEM_KEYS.get(key, key), value) for value in values]
 
 
-def _axis(key: str, values: Any) -> np.ndarray:
+def _axis(problem: Problem, key: str, values: Any) -> np.ndarray:
     if key not in KEYS:
         nearest = difflib.get_close_matches(str(key), KEYS, 1, 0.7)
         hint = f"Did you mean {nearest[0]}?" if nearest else f"These can: {', '.join(KEYS)}."
         raise InputError(f"{key} cannot be swept. {hint}")
+    values = _joined(problem, key, values)
     try:
         axis = np.asarray(values, float)
     except (TypeError, ValueError):

@@ -1,8 +1,8 @@
-"""One point of a sweep: design afresh, simulate, and reduce to numbers. It can be traced unless it has a platform."""
+"""One point of a sweep: design afresh, simulate, and reduce to numbers."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,7 +24,7 @@ from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.network import Network
 from jaxrec.model.own_dynamics import code_of, linearity
 from jaxrec.model.problem import Problem
-from jaxrec.policies.checking import checked_policy
+from jaxrec.policies.checking import Exercised, checked_policy
 from jaxrec.simulation.long_run import at_rest, long_run, tolerance_for
 from jaxrec.simulation.loop import close_loop
 from jaxrec.simulation.measures import measures
@@ -43,19 +43,14 @@ from jaxrec.synthesis.methods.registry import is_built_in
 from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import design_for
 
+_RULES = ("neutral", "strength")
 _FINAL = ("polarization", "disagreement", "engagement")
 # Saved chunks hold them in this order, so a new one goes at the end.
 COLUMNS = (
-    "exact_cost",
-    "estimated_cost",
-    "standard_error",
-    "bound",
+    *("exact_cost", "estimated_cost", "standard_error", "bound"),
     *TERMS,
     *(f"final_{name}" for name in _FINAL),
-    "long_run_cost",
-    "best_cost",
-    "total_cost",
-    "weight_change",
+    *("long_run_cost", "best_cost", "total_cost", "weight_change"),
 )
 PLATFORM_COLUMNS = ("best_cost", "weight_change")
 
@@ -101,12 +96,10 @@ class PointProgram:
 
     def _code_of(self, method: AbstractMethod) -> Any:
         def designed(values: Mapping[str, Array]) -> Any:
-            problem = self.grid.problem_at(values).ideal
-            proposal = method.propose(self._task(problem, self.scenario.structure, method, values))
-            policy = checked_policy(problem, proposal.policy)[0]
-            z, time = problem.initial, problem.initial.sum()
-            state = policy.start(z)
-            acts = policy.recommend(time, z, state), policy.rate(time, z, z, state)
+            task = self._task(self.grid.problem_at(values).ideal, self.scenario.structure, method, values)
+            task.prepared = method.prepare(task)
+            proposal = method.propose(task)
+            acts = Exercised(checked_policy(task.problem, proposal.policy)[0])(task.problem.initial)
             return acts, jax.tree.leaves(eqx.filter(proposal, eqx.is_array))
 
         keys = self.grid.axes.keys() - {NETWORK, *PLATFORM_KEYS}
@@ -115,13 +108,9 @@ class PointProgram:
 
     def _code_of_metric(self, name: str) -> Any:
         z, metric = self.scenario.problem.initial, self.metrics[name]
-        found, result = snapshot(
-            lambda pair: jnp.asarray(metric(*pair)), (z, z), f"metric {name!r}", "the pair z, w"
-        )
+        found, result = snapshot(lambda zw: jnp.asarray(metric(*zw)), (z, z), f"metric {name!r}", "z, w")
         if result.shape != ():
-            raise InputError(
-                f"The metric {name!r} must return one number, not an array of shape {result.shape}."
-            )
+            raise InputError(f"The metric {name!r} must return one number, not the shape {result.shape}.")
         return found.program
 
     @property
@@ -136,28 +125,16 @@ class PointProgram:
         problem = self.grid.problem_on(network)
         needed = any(method.local or not is_built_in(method) for method in self.methods)
         structure = self.scenario.structure.for_other_edges(problem) if needed else None
-        prepared = (self._task(problem, structure, method, {}).prepared for method in self.methods)
+        prepared = (method.prepare(self._task(problem, structure, method, {})) for method in self.methods)
         return Setting(network, structure, tuple(prepared))
 
     def _task(
-        self,
-        problem: Problem,
-        structure: Any,
-        method: AbstractMethod,
-        values: Mapping[str, Any],
-        prepared: Any = ...,
+        self, problem: Problem, structure: Any, method: AbstractMethod, values: Mapping[str, Any]
     ) -> Task:
         disturbance = values.get(DISTURBANCE, self.scenario.disturbance) if method.takes_disturbance else None
         weights = self._split if self.grid.ensemble else self.scenario.weights
-        task = Task(
-            problem,
-            structure,
-            weights,
-            NativeSolver(),
-            disturbance,
-            may_split=self.modal or not self.grid.ensemble,
-        )
-        task.prepared = method.prepare(task) if prepared is ... else prepared
+        task = Task(problem, structure, weights, NativeSolver(), disturbance)
+        task.may_split = self.modal or not self.grid.ensemble
         return task
 
     @cached_property
@@ -168,11 +145,8 @@ class PointProgram:
             return FreeWeights()
         if not isinstance(weights, Weights):
             return weights
-        names = [
-            name
-            for name in ("neutral", "strength")
-            if eqx.tree_equal(resolve_weights(name, scenario.problem, scenario.structure), weights, rtol=1e-9)
-        ]
+        resolved = partial(resolve_weights, problem=scenario.problem, structure=scenario.structure)
+        names = [name for name in _RULES if eqx.tree_equal(resolved(name), weights, rtol=1e-9)]
         if len(names) == 1 or scenario.split in names:
             return names[0] if len(names) == 1 else scenario.split
         raise InputError(
@@ -184,9 +158,8 @@ class PointProgram:
     def modal(self) -> bool:
         """Whether every point splits into topic modes."""
         axes, topics = self.grid.axes, self.scenario.problem.topics
-        by_topic = any(
-            axes.get(f"cost.{term}", np.zeros(1)).shape[1:][-1:] == (topics,) for term in ENTRYWISE_TERMS
-        )
+        weights = (axes[key] for term in ENTRYWISE_TERMS if (key := f"cost.{term}") in axes)
+        by_topic = any(axis.shape[1:][-1:] == (topics,) for axis in weights)
         disturbed = self.scenario.disturbance is not None or DISTURBANCE in axes
         mixed = by_topic or disturbed or "model.coupling" in axes
         splits = all(method.splits_into_modes for method in self.methods)
@@ -217,71 +190,25 @@ class PointProgram:
         if not self.modal:
             return self._rows(problem, self._all_methods(problem, setting, values))
         # Costs add up over the modes, and opinions are turned back to topics.
-        modes, basis = (
-            map_modes(lambda mode: self._all_methods(mode, setting, values), problem),
-            mode_basis(problem)[1],
-        )
+        modes = map_modes(lambda mode: self._all_methods(mode, setting, values), problem)
         found = {name: parts.sum(0) for name, parts in modes.items()} | {"status": modes["status"].max(0)}
-        found |= {
-            name: jnp.tensordot(modes[name][..., 0], basis, axes=(0, 1)) for name in ("opinions", "shown")
-        }
+        for name in ("opinions", "shown"):
+            found[name] = jnp.tensordot(modes[name][..., 0], mode_basis(problem)[1], axes=(0, 1))
         return self._rows(problem, found)
 
-    def _all_methods(
-        self, problem: Problem, setting: Setting | None, values: Mapping[str, Any]
-    ) -> dict[str, Array]:
-        structure, prepared = (
-            (self.scenario.structure, [...] * len(self.methods)) if setting is None else setting[1:]
-        )
-        horizon = values.get(HORIZON, self.scenario.horizon)
-        xp, horizon = with_namespace(horizon)
-        times = xp.asarray(
-            horizon * np.linspace(0, 1, self.scenario.samples if self.trajectories else 2),
-            problem.initial.dtype,
-        )
-        xp, results = with_namespace(
-            [
-                self._one_method(self._task(problem, structure, method, values, own), method, times)
-                for method, own in zip(self.methods, prepared, strict=True)
-            ]
-        )
+    def _all_methods(self, problem: Problem, setting: Setting | None, values: Mapping[str, Any]) -> dict:
+        xp, horizon = with_namespace(values.get(HORIZON, self.scenario.horizon))
+        shares = np.linspace(0, 1, self.scenario.samples if self.trajectories else 2)
+        times, results = xp.asarray(horizon * shares, problem.initial.dtype), []
+        for place, method in enumerate(self.methods):
+            task = self._task(problem, (setting or self.scenario).structure, method, values)
+            task.prepared = method.prepare(task) if setting is None else setting.prepared[place]
+            results.append(_figures(task, method, times, self._linear))
+        xp, results = with_namespace(results)
         return {name: xp.stack([result[name] for result in results]) for name in results[0]}
 
-    def _one_method(self, task: Task, method: AbstractMethod, times: Array) -> dict[str, Any]:
-        problem, design = task.problem, design_for(task, method)
-        loop = with_fields(close_loop(problem, design.controller), linear=self._linear)
-        if loop.is_affine and design.aims_at_optimum:
-            end = at_rest(problem, design.steady_state, design.controller(design.steady_state))
-        else:
-            end = long_run(problem, loop, times if loop.has_events else None)
-        settings = Settings(tolerance=tolerance_for(loop))
-        run = end.trajectory or propagate(
-            Request(problem, loop, problem.initial, times, settings, totals_only=True)
-        )
-        found: dict[str, Any] = dict.fromkeys(("exact_cost", "bound", "best_cost", "weight_change"), np.nan)
-        found |= {"probes": np.full(PROBES, np.nan), "status": design.status}
-        if loop.is_affine:
-            found |= _transient(task, method, design)
-        elif problem.platform is not None and loop.linear:
-            found["best_cost"] = at_best(problem).cost
-        if (proof := design.stability) is not None and proof.stable:
-            found["weight_change"] = np.inf if proof.any_network else proof.weight_change
-        xp, (status, cost, steady, run) = with_namespace((found["status"], end.cost, end.steady, run))
-        totals = {term: run.costs[term][-1] for term in TERMS}
-        failed = (run.status == Status.UNCONVERGED.value) | ~xp.isfinite(xp.array([*totals.values()])).all()
-        if loop.is_affine or (proof is not None and proof.stable):
-            status = xp.where(failed & (status == Status.SUCCESS.value), Status.UNSOLVED.value, status)
-        else:
-            # Nothing is proved of this loop, so its own simulation decides.
-            status = xp.maximum(
-                status, xp.where(failed | ~steady, Status.UNSTABLE.value, Status.SUCCESS.value)
-            )
-        known = steady & (status != Status.UNSTABLE.value) if loop.is_affine else steady
-        found |= {"status": status, "long_run_cost": xp.where(known, cost, xp.nan), **totals}
-        return found | {"opinions": run.opinions, "shown": run.recommendations[-1]}
-
     def _rows(self, problem: Problem, found: dict[str, Any]) -> dict[str, Array]:
-        """From the figures of all methods. Standard errors and measures, unlike costs, do not add over modes."""
+        """Standard errors and measures, unlike costs, do not add over modes, and so come last."""
         xp, found = with_namespace(found)
         estimate, rows = CostEstimate(found["probes"], xp.array(True)), []
         found |= {"estimated_cost": estimate.value, "standard_error": estimate.standard_error}
@@ -301,6 +228,37 @@ class PointProgram:
         names = ("row", "opinions") if self.trajectories else ("row",)
         arrays = {name: np.full((count, *shapes[name]), np.nan, problem.initial.dtype) for name in names}
         return arrays | {"status": np.full(count, status.value, jax.dtypes.canonicalize_dtype(int))}
+
+
+def _figures(task: Task, method: AbstractMethod, times: Array, linear: bool) -> dict[str, Any]:
+    """What one method's design does on its real loop."""
+    problem, design = task.problem, design_for(task, method)
+    loop = with_fields(close_loop(problem, design.controller), linear=linear)
+    if loop.is_affine and design.aims_at_optimum:
+        end = at_rest(problem, design.steady_state, design.controller(design.steady_state))
+    else:
+        end = long_run(problem, loop, times if loop.has_events else None)
+    request = Request(problem, loop, problem.initial, times, Settings(tolerance=tolerance_for(loop)))
+    run = end.trajectory or propagate(request._replace(totals_only=True))
+    found: dict[str, Any] = dict.fromkeys(("exact_cost", "bound", "best_cost", "weight_change"), np.nan)
+    found |= {"probes": np.full(PROBES, np.nan), "status": design.status}
+    if loop.is_affine:
+        found |= _transient(task, method, design)
+    elif problem.platform is not None and loop.linear:
+        found["best_cost"] = at_best(problem).cost
+    if (proof := design.stability) is not None and proof.stable:
+        found["weight_change"] = np.inf if proof.any_network else proof.weight_change
+    xp, (status, cost, steady, run) = with_namespace((found["status"], end.cost, end.steady, run))
+    totals = {term: run.costs[term][-1] for term in TERMS}
+    failed = (run.status == Status.UNCONVERGED.value) | ~xp.isfinite(xp.array([*totals.values()])).all()
+    if loop.is_affine or (proof is not None and proof.stable):
+        status = xp.where(failed & (status == Status.SUCCESS.value), Status.UNSOLVED.value, status)
+    else:
+        # Nothing is proved of this loop, so its own simulation decides.
+        status = xp.where(failed | ~steady, xp.maximum(status, Status.UNSTABLE.value), status)
+    known = steady & (status != Status.UNSTABLE.value) if loop.is_affine else steady
+    found |= {"status": status, "long_run_cost": xp.where(known, cost, xp.nan), **totals}
+    return found | {"opinions": run.opinions, "shown": run.recommendations[-1]}
 
 
 def _transient(task: Task, method: AbstractMethod, design: Design) -> dict[str, Any]:

@@ -35,14 +35,10 @@ def sweep_sizes(program: PointProgram) -> Sizes:
         # XLA keeps small matrices on one core.
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = max(min(cores // devices, fitting, _MOST_THREADS), 1)
-    most = min(
-        _CACHE_BYTES // program.working_bytes if on_cpu else _LARGEST_BATCH, -(-program.grid.size // devices)
-    )
+    largest = _CACHE_BYTES // program.working_bytes if on_cpu else _LARGEST_BATCH
+    most = min(largest, -(-program.grid.size // devices))
     batch = int(np.clip(fitting // threads, 1, max(most, 1)))
     unit = batch * devices * threads
     wanted = min(_BATCHES_IN_CHUNK if program.is_small else 1, -(-program.grid.size // unit))
-    return Sizes(
-        batch,
-        threads,
-        unit * int(np.clip(_RESULT_SHARE * free * devices // (unit * program.result_bytes), 1, wanted)),
-    )
+    room = _RESULT_SHARE * free * devices // (unit * program.result_bytes)
+    return Sizes(batch, threads, unit * int(np.clip(room, 1, wanted)))

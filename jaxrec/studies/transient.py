@@ -41,12 +41,11 @@ class Transients:
         """With their proofs and costs, and those costs relative to the references'."""
         outcomes = {name: self._proved(outcome) for name, outcome in outcomes.items()}
         references = references_for(self._problem.states)
-        needed = dict.fromkeys(
-            (name, outcome.disturbed)
-            for method, outcome in outcomes.items()
-            for name in (method, *references)
-        )
-        costed = {(name, disturbed): self._costed(outcomes[name], disturbed) for name, disturbed in needed}
+        pairs = ((name, one.disturbed) for method, one in outcomes.items() for name in (method, *references))
+        costed = {
+            (name, disturbed): self._costed(outcomes[name], disturbed)
+            for name, disturbed in dict.fromkeys(pairs)
+        }
         return {
             method: costed[method, outcome.disturbed].against(
                 {name: costed[name, outcome.disturbed] for name in references}

@@ -15,8 +15,8 @@ import optax
 import pandas as pd
 from jaxtyping import ArrayLike
 
+from jaxrec._guards import require_untraced
 from jaxrec._progress import progress_bar
-from jaxrec._tracing import is_concrete
 from jaxrec._warnings import collected, warn
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError, JaxrecError
@@ -115,10 +115,7 @@ def tune(
             f"max_steps must be at least 1 and tolerance positive, not {max_steps} and {tolerance}."
         )
     check_problem(problem)
-    if not is_concrete(problem, weights):
-        raise InputError(
-            "tune runs a loop on the host, so it cannot be traced. Differentiate synthesize instead."
-        )
+    require_untraced((problem, weights), "tune", "Differentiate synthesize instead.")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be an Optax optimizer, such as optax.adam(0.1), not {optimizer!r}.")
     if not callable(objective) and objective not in ("cost", "bound"):
@@ -136,7 +133,7 @@ def tune(
     weights = resolve_weights(weights, problem, structure)
     first = weights if isinstance(weights, Weights) else weights_like(problem, structure, inequality, start)
     lmi = prepare_lmi(problem, structure, inequality, solver, excitation_of(problem, disturbance))
-    descent = Descent(problem, lmi, first, goal, optimizer or _DEFAULT_OPTIMIZER, tolerance)
+    descent = Descent.of(problem, lmi, first, goal, tolerance, optimizer or _DEFAULT_OPTIMIZER)
     work = problem, structure, weights, method, solver, disturbance, goal.name, tolerance
     store = Checkpoint(checkpoint, work, [] if checkpoint is None else [value, *descent.rehearsal(first)])
     ours = optimizer is None and not callable(objective)

@@ -108,20 +108,13 @@ class Descent(eqx.Module):
     optimizer: optax.GradientTransformation = eqx.field(static=True)
     modal: bool = eqx.field(static=True)
 
-    def __init__(
-        self,
-        problem: Problem,
-        lmi: LMI,
-        weights: Weights,
-        objective: Objective,
-        optimizer: optax.GradientTransformation,
-        tolerance: float,
-    ) -> None:
-        self.problem, self.objective, self.tolerance = problem, objective, tolerance
-        self.optimizer, self.modal = optimizer, lmi.uses_modes(problem)
+    @classmethod
+    def of(cls, problem: Problem, lmi: LMI, weights: Weights, *settings: Any) -> "Descent":
+        """`settings` are the objective, the tolerance and the optimizer."""
         if isinstance(lmi.solver, NativeSolver) and lmi.solver.tolerance is None:
             lmi = dataclasses.replace(lmi, solver=dataclasses.replace(lmi.solver, tolerance=_SMOOTHING))
-        self.lmi = lmi.planned(1 if self.modal else problem.topics, weights)
+        modal = lmi.uses_modes(problem)
+        return cls(problem, lmi.planned(1 if modal else problem.topics, weights), *settings, modal=modal)  # type: ignore[misc]
 
     def start(self, weights: Weights) -> Search:
         position = self._recentred(jax.tree.map(lambda shares: jnp.log(jnp.maximum(shares, 1e-300)), weights))

@@ -48,7 +48,7 @@ class Design(eqx.Module):
         solver: the solver that was really used, or None where the method needs none.
         controller: the policy. That of our methods is a `Controller`, and with a platform a `PlatformPolicy`.
         steady_state: z*, where the policy takes opinions. With a platform it is the best that this allows,
-            which noise, unseen agents or `myopic` keep the policy from reaching. It is NaN for a policy of your own.
+            which noise, unseen agents or `myopic` keep the policy from reaching. It is NaN if it is unknown.
         aims_at_optimum: whether the policy was made to lead to the best steady state.
         status: a `Status`.
         bound: the checked upper bound on `exact_cost`, with the design's disturbance if it had one.
@@ -57,9 +57,9 @@ class Design(eqx.Module):
         steps: the solver's iterations.
         history: for ADMM, the `primal_residual`, `dual_residual`, `penalty` and unchecked `bound` at
             each step, then NaN. Of several topic modes, the largest, and the sum of their bounds.
-        stability: the `Stability` of the real loop, with a platform, with dynamics that are not linear, or for a
-            policy that is not affine. With a platform under `jit` or `vmap` it is None, and the status then
-            speaks only of the loop without clipping or holding.
+        stability: the `Stability` of the real loop, with a platform, nonlinear dynamics or a policy that is
+            not affine. With a platform under `jit` or `vmap` it is None, and the status then speaks only of
+            the loop without clipping or holding.
     """
 
     method: str = eqx.field(static=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxrec._guards import expect
 from jaxrec._tracing import is_concrete, untraced_arrays, with_namespace
 from jaxrec._warnings import warn
 from jaxrec.analysis.choosing_agents import with_agents_chosen
@@ -73,15 +74,10 @@ def synthesize(
 def design_for(task: Task, method: AbstractMethod) -> Design:
     """For a task that is prepared. A failure shows in the status."""
     proposal = method.propose(task)
-    if not isinstance(proposal, Proposal):
-        raise InputError(
-            f"{method.name}: propose must return a jaxrec.Proposal, not {type(proposal).__name__}."
-        )
-    if not isinstance(proposal.certificate, AbstractCertificate | None):
-        raise InputError(
-            f"{method.name}: certificate must return a jaxrec.AbstractCertificate or None, "
-            f"not {type(proposal.certificate).__name__}."
-        )
+    expect(proposal, Proposal, f"a jaxrec.Proposal from the propose of {method.name}")
+    expect(
+        proposal.certificate, AbstractCertificate | None, f"a jaxrec.AbstractCertificate from {method.name}"
+    )
     return checked_design(task.problem, method.name, proposal)
 
 
@@ -105,28 +101,15 @@ def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
         # Where no argument could apply, only a simulation can tell, and a study runs that.
         verdict = proof.stable or obstacle is not None, None
     else:
-        verdict = (
-            proposal.stable
-            or is_stable(problem, policy.feedback, None if proposal.aims_at_optimum else policy.cross),
-            None,
-        )
+        cross = None if proposal.aims_at_optimum else policy.cross
+        verdict = proposal.stable or is_stable(problem, policy.feedback, cross), None
     posed = [is_well_posed(problem.dynamics, problem.cost), problem.reduced().convex]
     solved = [policy.offset if affine else None, target]
     status, bound = _status_and_bound(proposal, posed, solved, *verdict)
-    return Design(
-        method,
-        proposal.solver,
-        policy,
-        untraced_arrays(np.full(problem.initial.shape, np.nan)) if target is None else target,
-        status,
-        bound,
-        certificate,
-        proposal.steps,
-        proposal.history,
-        roster=problem.network.roster,
-        stability=proof,
-        aims_at_optimum=proposal.aims_at_optimum,
-    )
+    target = untraced_arrays(np.full(problem.initial.shape, np.nan)) if target is None else target
+    found = policy, target, status, bound, certificate, proposal.steps, proposal.history
+    roster, aims = problem.network.roster, proposal.aims_at_optimum
+    return Design(method, proposal.solver, *found, roster=roster, stability=proof, aims_at_optimum=aims)
 
 
 def _status_and_bound(
@@ -137,10 +120,8 @@ def _status_and_bound(
     xp, ((converged, least, expected), posed, solved, holds, bound) = with_namespace(
         (claims, posed, solved, holds, bound)
     )
-    ill_posed, unsolved = (
-        ~xp.all(xp.array(posed)),
-        ~xp.all(xp.array([True, *(xp.isfinite(part).all() for part in solved if part is not None)])),
-    )
+    ill_posed = ~xp.all(xp.array(posed))
+    unsolved = ~xp.all(xp.array([True, *(xp.isfinite(part).all() for part in solved if part is not None)]))
     if bound is None:
         faults = {Status.UNSOLVED: unsolved, Status.UNSTABLE: xp.logical_not(holds)}
     else:
@@ -176,12 +157,7 @@ def _report(task: Task, method: AbstractMethod, design: Design) -> None:
         caveats.append(f"{design.method}: {design.stability.reason}")
     elif status == Status.UNSTABLE:
         caveats.append(f"{message} Use dissipativity or h2, which certify stability.")
-    doubtful = (
-        not own
-        and method.local
-        and isinstance(design.controller, Controller)
-        and is_concrete(design.controller)
-    )
+    doubtful = not own and method.local and isinstance(design.controller, Controller) and is_concrete(design)
     if doubtful and (breach := task.structure.breach(design.controller, problem.agents)):
         caveats.append(f"{design.method}: {breach}. Keep to structure.agent_mask, or set local = False.")
     for caveat in caveats:

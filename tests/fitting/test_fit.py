@@ -12,7 +12,7 @@ import pytest
 import jaxrec
 from jaxrec.cli.main import main
 from jaxrec.fitting.uncertainty import admissible
-from jaxrec.linalg.packed import PackedLaplacian
+from jaxrec.linalg.runs import PackedLaplacian
 from jaxrec.model.assumptions import check_coupling
 from tests.fitting.simulated import TRUTH, simulated, small_world
 from tests.support import GENERAL_COUPLING, assert_close, random_graph, real_network

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrec.linalg.assembly import Assembly
+from jaxrec.linalg.runs import Assembly
 from tests.support import assert_close
 
 

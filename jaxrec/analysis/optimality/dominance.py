@@ -20,6 +20,8 @@ from jaxrec.analysis.optimality.shifted import Shifted
 _REFINEMENTS, BALANCING_STEPS = 6, 8
 # How strongly a state with few ties keeps its weight.
 INERTIA = 1e-3
+# Beyond this many tiles, a bound on their 2-norms takes the place of their singular values.
+_EXACT_NORMS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +101,9 @@ def _balanced(F: csr_array, tight: bool) -> Iterator[_Weights]:
 
 def _by_rows_and_columns(loop: Loop, load: Callable[[np.ndarray], np.ndarray]) -> Iterator[_Weights]:
     """If F's own comparison matrix takes v to −α, and its transpose u to −β, then D = u / v serves."""
-    for N, m in _comparisons(loop):
+    # Single states; then whole agents, which forgives topics that rotate.
+    for m in sorted({1, loop.plant.basis.shape[1]}):
+        N, _ = compared(loop.F, m)
         rows = positive_solution(N, np.ones(N.shape[0]))
         columns = rows and positive_solution(N.T, load(np.repeat(rows[0], m)).reshape(-1, m).max(1))
         if rows and columns:
@@ -107,19 +111,20 @@ def _by_rows_and_columns(loop: Loop, load: Callable[[np.ndarray], np.ndarray]) -
             yield _Weights(*(np.repeat(part, m) for part in (u / v, v, beta + u / v * alpha)))
 
 
-def _comparisons(loop: Loop) -> Iterator[tuple[csr_array, int]]:
-    """N for single states; then for whole agents in the 2-norm, which forgives topics that rotate."""
-    F, m = loop.F, loop.plant.basis.shape[1]
-    yield _with_diagonal(abs(F), F.diagonal()), 1
-    if m > 1:
-        tiled = F.tobsr((m, m))
-        sizes, n = np.abs(tiled.data), F.shape[0] // m
-        norms = np.sqrt(sizes.sum(1).max(1) * sizes.sum(2).max(1))
-        rows = np.repeat(np.arange(n), np.diff(tiled.indptr))
-        own, is_own = np.zeros((n, m, m)), rows == tiled.indices
-        own[rows[is_own]] = tiled.data[is_own]
-        growth = np.linalg.eigvalsh(own + own.swapaxes(1, 2))[:, -1] / 2
-        yield _with_diagonal(csr_array((norms, tiled.indices, tiled.indptr), (n, n)), growth), m
+def compared(matrix: csr_array, size: int) -> tuple[csr_array, csr_array]:
+    """By tiles of this size, in the 2-norm: the comparison matrix ⌈M⌉, and the tiles' sizes |M|."""
+    if size == 1:
+        return _with_diagonal(sizes := abs(matrix), matrix.diagonal()), csr_array(sizes)
+    tiled, n = csr_array(matrix).tobsr((size, size)), matrix.shape[0] // size
+    tiled.sum_duplicates()
+    tiles, rows = tiled.data, np.repeat(np.arange(n), np.diff(tiled.indptr))
+    if 0 < len(tiles) <= _EXACT_NORMS:
+        norms = np.linalg.norm(tiles, 2, (1, 2))
+    else:
+        norms = np.sqrt(np.abs(tiles.swapaxes(1, 2) @ tiles).sum(2).max(1))
+    own, sizes = np.zeros((n, size, size)), csr_array((norms, tiled.indices, tiled.indptr), (n, n))
+    own[rows[rows == tiled.indices]] = tiles[rows == tiled.indices]
+    return _with_diagonal(sizes, np.linalg.eigvalsh(own + own.swapaxes(1, 2))[:, -1] / 2), sizes
 
 
 def _with_diagonal(sizes: csr_array, diagonal: np.ndarray) -> csr_array:

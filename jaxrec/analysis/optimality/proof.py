@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrec import thresholds
-from jaxrec._tracing import is_concrete
+from jaxrec._guards import check_whole, require_untraced
 from jaxrec._warnings import warn
 from jaxrec.analysis.estimated_cost import PROBES
 from jaxrec.analysis.optimality import dense
@@ -20,7 +20,6 @@ from jaxrec.analysis.optimality.paths import Passes
 from jaxrec.analysis.optimality.probes import FAILURE_PROBABILITY, probe, trace_limit
 from jaxrec.analysis.steady_state import closed_loop_equilibrium
 from jaxrec.errors import InputError
-from jaxrec.model.arguments import check_whole
 from jaxrec.model.controller import Controller, check_controller
 from jaxrec.model.own_dynamics import linearity
 from jaxrec.model.problem import Problem, check_problem
@@ -90,17 +89,11 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
     check_whole(seed, "seed", 0)
     if initial is not None:
         initial = problem.as_opinions(initial, "initial")
-    if not is_concrete(problem, controller, initial):
-        raise InputError(
-            "optimality refines its proof step by step on the host, so it cannot be traced. Call it outside "
-            "jit, vmap and grad; exact_cost and estimate_cost work inside."
-        )
+    require_untraced((problem, controller, initial), "optimality", "exact_cost and estimate_cost can be.")
     if controller.offset.ndim > 1:
         raise InputError("This is a batch of controllers. Call optimality for each of them.")
     if not linearity(problem.dynamics):
-        warn(
-            f"{type(problem.dynamics).__name__} is not linear, so nothing is proved. Use jaxrec.long_run_cost."
-        )
+        warn(f"{type(problem.dynamics).__name__} is not linear, so nothing is proved. Use long_run_cost.")
         return UNPROVED
     if initial is None:
         proof = Prover(problem, seed=int(seed)).prove(controller).trace
@@ -184,11 +177,8 @@ class Prover:
         for loop in loops:
             if (ceiling := dominance_ceiling(loop)) is None:
                 return None
-            passes, start, key = (
-                Passes(loop, ceiling),
-                self._part_of_start(loop.plant),
-                loop.plant.basis.tobytes(),
-            )
+            passes, start = Passes(loop, ceiling), self._part_of_start(loop.plant)
+            key = loop.plant.basis.tobytes()
             if trace:
                 count = PROBES if self._states <= thresholds.FULLY_PROBED_STATES else PROBES // 2
                 probed.append(probe(passes, self._seed, self._slack, count))

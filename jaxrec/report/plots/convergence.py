@@ -24,11 +24,8 @@ def tuning_history(tuning: "Tuning", *, ax: Axes | None = None) -> Axes:
     Example:
         jaxrec.plot.tuning_history(tuning)
     """
-    ax, history, colour = (
-        prepared(ax, "step", "value"),
-        tuning.history,
-        design_style(tuning.design.method)["color"],
-    )
+    ax, history = prepared(ax, "step", "value"), tuning.history
+    colour = design_style(tuning.design.method)["color"]
     ax.plot(history.index, history.objective, color=colour, linewidth=2, label="objective")
     if not history.objective.equals(history.bound):
         ax.plot(history.index, history.bound, color=colour, linewidth=1, linestyle="--", label="bound")
@@ -55,13 +52,8 @@ def admm_residuals(design: Design, *, ax: Axes | None = None) -> Axes:
     ax, colour = prepared(ax, "step", "relative residual"), design_style(design.method)["color"]
     for name, dashes in (("primal", "-"), ("dual", ":")):
         values = np.asarray(design.history[f"{name}_residual"])[: design.steps]
-        ax.semilogy(
-            1 + np.arange(len(values)),
-            values,
-            color=colour,
-            linestyle=dashes,
-            label=f"{design.method}, {name}",
-        )
+        steps = 1 + np.arange(len(values))
+        ax.semilogy(steps, values, color=colour, linestyle=dashes, label=f"{design.method}, {name}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax)
     return ax

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from jaxrec._guards import expect
 from jaxrec.errors import InputError
 from jaxrec.report.plots.style import UNCONTROLLED, design_style, legend, prepared
 from jaxrec.studies.goals import Bargain
@@ -22,8 +23,7 @@ def bargain(found: Bargain, *, ax: Axes | None = None) -> Axes:
     Example:
         jaxrec.plot.bargain(bargain)
     """
-    if not isinstance(found, Bargain):
-        raise InputError(f"Expected the result of jaxrec.meet_goal, not {type(found).__name__}.")
+    expect(found, Bargain, "the result of jaxrec.meet_goal")
     ax = prepared(ax, "polarization left", "engagement kept")
     ax.plot(*found.curve.T[::-1], color=_COLOUR, marker=".", label="the best that these weights allow")
     ax.plot(found.polarization, found.engagement, "o", color="#d55e00", markersize=9, label="chosen")

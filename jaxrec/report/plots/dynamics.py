@@ -46,21 +46,12 @@ def trajectories(
         jaxrec.plot.trajectories(problem, jaxrec.simulate(problem, design.controller))
     """
     parts = members_by_label(problem, communities, topic)
-    ax, times, opinions = (
-        prepared(ax, "time", "opinion"),
-        np.asarray(run.times),
-        np.asarray(run.opinions)[:, :, topic],
-    )
-    share = min(1, _DRAWN_AGENTS / len(problem.agents))
+    ax = prepared(ax, "time", "opinion")
+    times, opinions = np.asarray(run.times), np.asarray(run.opinions)[:, :, topic]
+    share, faint = min(1, _DRAWN_AGENTS / len(problem.agents)), 0.4 if len(problem.agents) < 50 else 0.18
     for (label, members), colour in zip(parts.items(), COMMUNITY_COLOURS, strict=False):
         drawn = np.random.default_rng(0).permutation(members)[: int(np.ceil(share * len(members)))]
-        ax.plot(
-            times,
-            opinions[:, drawn],
-            color=colour,
-            linewidth=0.6,
-            alpha=0.4 if len(problem.agents) < 50 else 0.18,
-        )
+        ax.plot(times, opinions[:, drawn], color=colour, linewidth=0.6, alpha=faint)
         ax.plot(times, opinions[:, members].mean(1), color=colour, linewidth=2.4, label=label, zorder=3)
     ax.margins(x=0)
     legend(ax, loc="center right", handlelength=1.5)
@@ -99,13 +90,8 @@ def opinion_ranges(
         ax.plot(np.tile(at, 2), low + high, "_", color=style["color"], markersize=7)
         ax.plot(at, mean, **style, markersize=3.5, label=plain(name))
     slanted = sum(map(len, parts)) > 8 * ax.bbox.width / ax.figure.dpi
-    ax.set_xticks(
-        range(len(parts)),
-        list(parts),
-        rotation=25 * slanted,
-        ha="right" if slanted else "center",
-        size="small",
-    )
+    look: dict = {"rotation": 25, "ha": "right"} if slanted else {}
+    ax.set_xticks(range(len(parts)), list(parts), size="small", **look)
     ax.grid(False, axis="x")
     legend(ax, handlelength=1)
     return ax
@@ -117,8 +103,8 @@ def energy(
     """The transient's cumulative energy, divided by that of the reference if it is among the runs.
 
     The reference is best only over all time, so a ratio may dip below 1 on the way. Energies compare only if
-    they are measured about the same equilibrium: that of the reference, or else that of most runs. Any other run is
-    left out with a warning, and so, in silence, is the one called `no intervention`.
+    they are measured about the same equilibrium: that of the reference, or else that of most runs. Any other
+    run is left out with a warning, and so, in silence, is the one called `no intervention`.
 
     Args:
         runs: trajectories by name. Call the uncontrolled one `no intervention`.
@@ -145,25 +131,20 @@ def energy(
 
 
 def _about_one_equilibrium(runs: Mapping[str, Trajectory], reference: str | None) -> dict[str, Trajectory]:
-    def like(run: Trajectory) -> list[str]:
-        about = np.asarray(run.equilibrium)
-        allowed = _SAME_EQUILIBRIUM * max(np.abs(about).max(), np.abs(run.opinions).max())
+    def like(name: str) -> list[str]:
+        about = np.asarray(runs[name].equilibrium)
+        allowed = _SAME_EQUILIBRIUM * max(np.abs(about).max(), np.abs(runs[name].opinions).max())
+        sized = [other for other in runs if runs[other].equilibrium.shape == about.shape]
         return [
-            name
-            for name, other in runs.items()
-            if other.equilibrium.shape == about.shape
-            and np.abs(np.asarray(other.equilibrium) - about).max() <= allowed
+            other for other in sized if np.abs(np.asarray(runs[other].equilibrium) - about).max() <= allowed
         ]
 
     steered = [name for name in runs if name != UNCONTROLLED]
-    kept = max(
-        (like(runs[name]) for name in ([reference] if reference in runs else steered)), key=len, default=[]
+    kept: list[str] = max(
+        map(like, [reference] if reference and reference in runs else steered), key=len, default=[]
     )
-    if others := [name for name in steered if name not in kept]:
-        warn(
-            f"The energy of {', '.join(others)} is about another equilibrium, so it is left out. Use plot.cost_components.",
-            3,
-        )
+    if others := ", ".join(name for name in steered if name not in kept):
+        warn(f"The energy of {others} is about another equilibrium, and is left out. Use cost_components.", 3)
     return {name: runs[name] for name in kept}
 
 
@@ -195,10 +176,7 @@ def mark_if_zero(ax: Axes) -> None:
 
 
 def _checked(runs: Any) -> Mapping[str, Trajectory]:
-    if not isinstance(runs, Mapping) or not all(
-        isinstance(run, Trajectory) and run.times.ndim == 1 for run in runs.values()
-    ):
-        raise InputError(
-            "Give single runs by name, as in {'h2': jaxrec.simulate(problem, design.controller)}."
-        )
+    given = runs.values() if isinstance(runs, Mapping) else [None]
+    if not all(isinstance(run, Trajectory) and run.times.ndim == 1 for run in given):
+        raise InputError("Give single runs by name, as in {'h2': jaxrec.simulate(problem, controller)}.")
     return runs

@@ -37,12 +37,8 @@ def held_out(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if not (errors := getattr(fit, "held_out", None)):
         raise InputError("Expected the result of jaxrec.fit, with validation.")
     ax = prepared(ax, "root mean square error")
-    bars = ax.barh(
-        list(PREDICTIONS.values()),
-        [errors[name] for name in PREDICTIONS],
-        0.65,
-        color=[_COLOUR, *["0.6"] * 3],
-    )
+    lengths = [errors[name] for name in PREDICTIONS]
+    bars = ax.barh(list(PREDICTIONS.values()), lengths, 0.65, color=[_COLOUR, *["0.6"] * 3])
     ax.bar_label(bars, fmt="%.3g", padding=3, size="small")
     ax.grid(False, axis="y")
     ax.margins(x=0.15)
@@ -74,10 +70,9 @@ def some_series(fit: Fit, ax: Axes) -> None:
         line = series.size * np.asarray(predicted)[:, agent, episode, 0]
         if fit.uncertainty.best.solution.starts is None:
             # Up to its first observation, nothing predicts an agent.
+            later = np.arange(len(line)) > series.seen[:, agent, episode, 0].argmax()
             line = np.where(
-                np.arange(len(line)) > series.seen[:, agent, episode, 0].argmax(),
-                line,
-                np.where(series.first[:, agent, episode, 0], values[:, agent], np.nan),
+                later, line, np.where(series.first[:, agent, episode, 0], values[:, agent], np.nan)
             )
         ax.plot(times, line, color=colour, linewidth=1.3, label=plain(fit.problem.agents[agent]))
         ax.plot(times, values[:, agent], "o", color=colour, markersize=3.5)
@@ -86,12 +81,8 @@ def some_series(fit: Fit, ax: Axes) -> None:
 
 def rates_by_group(fit: Fit, name: str, ax: Axes) -> None:
     labels = list(fit.intervals[name])
-    values, ends = (
-        np.array([fit.parameters[name][label] for label in labels]),
-        np.array(list(fit.intervals[name].values())),
-    )
-    prepared(ax, name).errorbar(
-        values, range(len(labels)), xerr=np.abs(ends.T - values), fmt="o", color=_COLOUR, capsize=3
-    )
+    values = np.array([fit.parameters[name][label] for label in labels])
+    errors = np.abs(np.array(list(fit.intervals[name].values())).T - values)
+    prepared(ax, name).errorbar(values, range(len(labels)), xerr=errors, fmt="o", color=_COLOUR, capsize=3)
     ax.set_yticks(range(len(labels)), list(map(plain, labels)))
     ax.set_ylim(len(labels) - 0.5, -0.5)

@@ -37,20 +37,13 @@ def gain_pattern(design: Design, *, ax: Axes | None = None) -> Axes:
         size = (0.6 * 72 * min(ax.bbox.size) / ax.figure.dpi / n) ** 2
         for pattern, face in ((signal, colour), (shown > signal, "none")):
             rows, cols = pattern.nonzero()
-            ax.scatter(
-                cols + 1,
-                rows + 1,
-                min(size, 60),
-                facecolors=face,
-                edgecolors=colour,
-                linewidths=0.6 * (face == "none"),
-            )
+            look: dict = {"facecolors": face, "edgecolors": colour, "linewidths": 0.6 * (face == "none")}
+            ax.scatter(cols + 1, rows + 1, min(size, 60), **look)
     else:
         rows, cols = (index.astype(np.int64) * _BINS // n for index in shown.nonzero())
         widths = np.bincount(np.arange(n) * _BINS // n)
-        share = np.bincount(rows * _BINS + cols, minlength=_BINS**2).reshape(_BINS, _BINS) / np.outer(
-            widths, widths
-        )
+        pairs = np.bincount(rows * _BINS + cols, minlength=_BINS**2).reshape(_BINS, _BINS)
+        share = pairs / np.outer(widths, widths)
         shades = LinearSegmentedColormap.from_list("", [to_rgba(colour, 0.5), to_rgba(colour)])
         least = min(share[share > 0].min(initial=1), 0.5)
         ax.imshow(
@@ -111,27 +104,12 @@ def cost_against_locality(
         _draw_curve(ax, curve, unit)
     for name, design in designs.items():
         style, cost = design_style(name, list(designs), linestyle="none"), float(costs[name]) / unit
-        ax.plot(
-            reads[name],
-            cost,
-            **style,
-            markersize=8,
-            fillstyle="none",
-            markeredgewidth=1.8,
-            label=plain(name),
-            zorder=3,
-        )
+        ring: dict = style | {"markersize": 8, "fillstyle": "none", "markeredgewidth": 1.8}
+        ax.plot(reads[name], cost, **ring, label=plain(name), zorder=3)
         if design.bound is not None:
             ends = [cost, float(design.bound) / unit]
-            ax.plot(
-                [reads[name]] * 2,
-                ends,
-                color=style["color"],
-                marker="_",
-                markevery=[1],
-                markersize=12,
-                alpha=0.7,
-            )
+            bar: dict = {"color": style["color"], "marker": "_", "markersize": 12, "alpha": 0.7}
+            ax.plot([reads[name]] * 2, ends, **bar, markevery=[1])
     if any(design.bound is not None for design in designs.values()):
         ax.plot([], [], color="0.4", marker="_", linestyle="none", markersize=12, label="certified bound")
     logarithmic_if_wide(ax, "x")

@@ -43,16 +43,8 @@ def network(problem: Problem, structure: Structure | None = None, *, ax: Axes | 
     by_block = 1 < len(blocks) <= min(len(COMMUNITY_COLOURS), len(beliefs) / 2)
     if by_block:
         for block, (label, colour) in enumerate(zip(blocks.labels, COMMUNITY_COLOURS, strict=False)):
-            inside = points[blocks.index == block]
-            ax.scatter(
-                inside[:, 0],
-                inside[:, 1],
-                s=size,
-                c=colour,
-                edgecolors="white",
-                zorder=3,
-                label=plain(f"block {label}"),
-            )
+            (x, y), name = points[blocks.index == block].T, plain(f"block {label}")
+            ax.scatter(x, y, s=size, c=colour, edgecolors="white", zorder=3, label=name)
     else:
         _draw_beliefs(ax, points, size, beliefs, "belief")
     if len(beliefs) <= _NAMED_AGENTS:
@@ -100,18 +92,8 @@ def _draw_beliefs(
     ax: Axes, points: np.ndarray, sizes: Any, beliefs: np.ndarray, label: str, limit: float = 0
 ) -> None:
     limit = limit or float(np.abs(beliefs).max()) or 1
-    dots = ax.scatter(
-        points[:, 0],
-        points[:, 1],
-        s=sizes,
-        c=beliefs,
-        cmap="PuOr",
-        vmin=-limit,
-        vmax=limit,
-        edgecolors="0.3",
-        linewidths=0.4,
-        zorder=3,
-    )
+    colours: dict = {"c": beliefs, "cmap": "PuOr", "vmin": -limit, "vmax": limit, "edgecolors": "0.3"}
+    dots = ax.scatter(points[:, 0], points[:, 1], s=sizes, **colours, linewidths=0.4, zorder=3)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.7)
 
 
@@ -124,9 +106,8 @@ def _outline_clusters(ax: Axes, structure: Structure, points: np.ndarray) -> Non
         zip(structure.cover.incidence.toarray(), structure.clusters, strict=True)
     ):
         # Each outline keeps its own distance, so that none hides another.
-        around = (points[blocks[structure.blocks.index] > 0, None] + (0.05 + 0.02 * number) * circle).reshape(
-            -1, 2
-        )
+        inside = points[blocks[structure.blocks.index] > 0, None]
+        around = (inside + (0.05 + 0.02 * number) * circle).reshape(-1, 2)
         name = plain(f"cluster {{{', '.join(map(str, labels))}}}")
         outline = around[ConvexHull(around).vertices]
         ax.add_patch(
@@ -144,9 +125,8 @@ def _draw_communities(ax: Axes, ties: scipy.sparse.csr_array, beliefs: np.ndarra
     sizes = members.sum(1)
     members, sizes = members[sizes >= sizes[0] / 100], sizes[sizes >= sizes[0] / 100]
     between = scipy.sparse.csr_array(members @ ties @ members.T)
-    angles = (
-        np.pi / 2 - 2 * np.pi * (np.cumsum(room := np.sqrt(sizes / sizes[0]) + 0.3) - room / 2) / room.sum()
-    )
+    room = np.sqrt(sizes / sizes[0]) + 0.3
+    angles = np.pi / 2 - 2 * np.pi * (np.cumsum(room) - room / 2) / room.sum()
     points, strengths = np.column_stack([np.cos(angles), np.sin(angles)]), scipy.sparse.triu(between, 1).data
     _draw_edges(ax, between, points, 0.2 + 6 * strengths / strengths.max(initial=1), 0.45)
     areas = min(1400, 60_000 / room.sum() ** 2) * sizes / sizes[0]

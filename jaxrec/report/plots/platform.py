@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from jaxrec._guards import expect
 from jaxrec.analysis.choosing_agents import Reach
-from jaxrec.errors import InputError
 from jaxrec.model.problem import Problem
 from jaxrec.report.plots.style import design_style, legend, plain, prepared
 from jaxrec.simulation.trajectory import Trajectory
@@ -26,12 +26,9 @@ def reach(choice: Reach, *, ax: Axes | None = None) -> Axes:
     Example:
         jaxrec.plot.reach(jaxrec.choose_reach(problem, 3))
     """
-    if not isinstance(choice, Reach):
-        raise InputError(f"Expected the result of jaxrec.choose_reach, not {type(choice).__name__}.")
-    ax, few = (
-        prepared(ax, "agents reached", "settled cost for each unit of time"),
-        len(choice.agents) <= _NAMED_AGENTS,
-    )
+    expect(choice, Reach, "the result of jaxrec.choose_reach")
+    ax = prepared(ax, "agents reached", "settled cost for each unit of time")
+    few = len(choice.agents) <= _NAMED_AGENTS
     ax.plot(choice.costs, color=_COLOUR, marker="o" if few else None, markersize=4)
     for count, agent in enumerate(choice.agents if few else (), 1):
         place = count, choice.costs[count]
@@ -48,12 +45,8 @@ def cost_bars(costs: Mapping[str, float], ax: Axes, coloured: bool) -> None:
     bars = prepared(ax, "cost for each unit of time, in the long run").barh(
         range(len(names)), np.nan_to_num(list(costs.values()), posinf=0), color=colours, height=0.65
     )
-    ax.bar_label(
-        bars,
-        [f"{cost:,.5g}" if np.isfinite(cost) else "not found" for cost in costs.values()],
-        padding=3,
-        size="small",
-    )
+    labels = [f"{cost:,.5g}" if np.isfinite(cost) else "not found" for cost in costs.values()]
+    ax.bar_label(bars, labels, padding=3, size="small")
     ax.set_yticks(range(len(names)), list(map(plain, names)))
     ax.grid(False, axis="y")
     ax.margins(x=0.16)
@@ -83,9 +76,8 @@ def learning(problem: Problem, run: Trajectory, ax: Axes) -> None:
     errors = {"opinions": np.subtract(run.state.opinions, run.opinions)}
     if not problem.constraints.knows_beliefs:
         errors["beliefs"] = np.subtract(run.state.beliefs, problem.dynamics.beliefs)
-    for (name, error), style in zip(
-        errors.items(), ({"color": "0.45", "linestyle": "--"}, {"color": _COLOUR}), strict=False
-    ):
-        ax.plot(np.asarray(run.times), np.sqrt(np.mean(error**2, (1, 2))), label=name, **style)  # type: ignore[arg-type]
+    for name, error in errors.items():
+        style: dict = {"color": _COLOUR} if name == "beliefs" else {"color": "0.45", "linestyle": "--"}
+        ax.plot(np.asarray(run.times), np.sqrt(np.mean(error**2, (1, 2))), label=name, **style)
     ax.set_ylim(bottom=0)
     legend(ax)

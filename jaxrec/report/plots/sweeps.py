@@ -59,26 +59,16 @@ def sweep(
         for shade, part in zip(_shades(len(parts)), parts, strict=True):
             draw(ax, part, rows[key], style | {"alpha": shade} | ({} if shade == 1 else {"label": None}))
     if few:
-        for shade, value in zip(
-            _shades(table[others[0]].nunique()), np.unique(table[others[0]]), strict=True
-        ):
+        shown = np.unique(table[others[0]])
+        for shade, value in zip(_shades(len(shown)), shown, strict=True):
             ax.plot([], [], color="0.1", alpha=shade, linewidth=5, label=f"{plain(others[0])} = {value:g}")
     solved = table.groupby(key).converged.any()
     if not solved.all():
         at = solved.index.to_numpy(float)
         edges = np.r_[at[0], (at[1:] + at[:-1]) / 2, at[-1]]
-        across = ax.get_xaxis_transform()
+        look: dict = {"transform": ax.get_xaxis_transform(), "color": "0.88", "linewidth": 0}
         failed = np.repeat(~solved.to_numpy(), 2)
-        ax.fill_between(
-            np.repeat(edges, 2)[1:-1],
-            0,
-            1,
-            failed,
-            transform=across,
-            color="0.88",
-            linewidth=0,
-            label="no design",
-        )
+        ax.fill_between(np.repeat(edges, 2)[1:-1], 0, 1, failed, **look, label="no design")
     legend(ax)
     return ax
 
@@ -176,15 +166,8 @@ def tradeoff(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             side = -1 if point[0] > np.mean(ax.dataLim.intervalx) else 1
             ax.plot(*point, "o", color="0.2", markersize=4)
             label = f"{plain(keys[0])} = {end[keys[0]]:g}"
-            ax.annotate(
-                label,
-                point,
-                (8 * side, 0),
-                textcoords="offset points",
-                ha="left" if side > 0 else "right",
-                va="center",
-                size="small",
-            )
+            place: dict = {"textcoords": "offset points", "ha": "left" if side > 0 else "right"}
+            ax.annotate(label, point, (8 * side, 0), **place, va="center", size="small")
     legend(ax)
     return ax
 
@@ -200,9 +183,8 @@ def varied_keys(table: pd.DataFrame) -> list[str]:
 def axis_keys(table: pd.DataFrame) -> list[str]:
     """The varied keys, without the graphs' numbers unless nothing else varies."""
     keys = varied_keys(table)
-    return [key for key in keys if key != GRAPH and (GRAPH not in keys or table[key].nunique() > 1)] or [
-        GRAPH
-    ]
+    varied = [key for key in keys if key != GRAPH and (GRAPH not in keys or table[key].nunique() > 1)]
+    return varied or [GRAPH]
 
 
 def with_relative_cost(table: pd.DataFrame) -> pd.DataFrame:
@@ -211,24 +193,18 @@ def with_relative_cost(table: pd.DataFrame) -> pd.DataFrame:
     if best.all() or not best.any():
         raise InputError(f"{RELATIVE_COST} needs a sweep of riccati together with another method.")
     costs = table[cost_column(table)].where(table.converged)
-    unit = (
-        costs.where(best).groupby([table[key] for key in varied_keys(table)], dropna=False).transform("max")
-    )
+    points = [table[key] for key in varied_keys(table)]
+    unit = costs.where(best).groupby(points, dropna=False).transform("max")
     return table.assign(**{RELATIVE_COST: costs / unit})[~best]
 
 
 def cost_column(table: pd.DataFrame) -> str:
     """The transient cost, unless some loop has none. `myopic` never has one."""
-    lacking = (
-        table.exact_cost.isna() & table.estimated_cost.isna() & (table.method != "myopic") & table.converged
-    )
+    exact, estimated = table.exact_cost.notna(), table.estimated_cost.notna()
+    lacking = ~exact & ~estimated & (table.method != "myopic") & table.converged
     if "best_cost" in table or ("long_run_cost" in table and lacking.any()):
         return "long_run_cost"
-    return (
-        "estimated_cost"
-        if table.exact_cost.isna().all() and table.estimated_cost.notna().any()
-        else "exact_cost"
-    )
+    return "estimated_cost" if estimated.any() and not exact.any() else "exact_cost"
 
 
 def _known(table: pd.DataFrame, column: str) -> str:

@@ -20,14 +20,7 @@ from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Batches, Layout, layout_of
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights
-from jaxrec.synthesis.inequalities.program import (
-    AbstractSolver,
-    Inequality,
-    Program,
-    Solution,
-    build_program,
-    is_free,
-)
+from jaxrec.synthesis.inequalities.program import AbstractSolver, Inequality, Program, Solution, build_program
 from jaxrec.synthesis.inequalities.repair import repair
 
 
@@ -73,7 +66,7 @@ class LMI(eqx.Module):
         """The design ready for `solve_as_planned`: on all topics, or with 1, on a topic mode."""
         plan = self.plan
         if topics != self.planned_topics:
-            plan = self.solver.plan(self.layout, topics, self.inequality, is_free(self.layout, weights))
+            plan = self.solver.plan(self.layout, topics, self.inequality, self.layout.is_free(weights))
         return dataclasses.replace(self.for_topics(topics), plan=plan, planned_topics=topics)
 
     def for_topics(self, topics: int) -> "LMI":

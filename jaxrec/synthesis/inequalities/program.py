@@ -157,11 +157,6 @@ class AbstractSolver(eqx.Module):
         """Solves the program, from the `state` of an earlier solution if one is given."""
 
 
-def is_free(layout: Layout, weights: Weights | FreeWeights) -> bool:
-    """Whether there is a split for the solver to choose: there is none if no clusters overlap."""
-    return isinstance(weights, FreeWeights) and layout.overlaps
-
-
 @compiled
 def build_program(
     problem: Problem,
@@ -172,7 +167,7 @@ def build_program(
     plan: Any = None,
 ) -> Program:
     """Gathers each cluster's data. `excitation` is B0 B0ᵀ, by default the identity."""
-    plant, m, free = problem.reduced(), problem.topics, is_free(layout, weights)
+    plant, m, free = problem.reduced(), problem.topics, layout.is_free(weights)
     shares = layout.shares(m)
     weights = layout.normalized(weights) if isinstance(weights, Weights) else layout.neutral
     decay = TiledMatrix.from_diagonal(-plant.drift(jnp.ones_like(problem.initial)))

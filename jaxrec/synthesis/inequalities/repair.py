@@ -42,9 +42,8 @@ def repair(
 
     state = xp.array(-1.0), xp.array(False)
     if not plain:
-        return _nudge(
-            inequality, gain, certificate, jax.lax.while_loop(lambda state: ~state[1], attempt, state)[0]
-        )
+        amount, _ = jax.lax.while_loop(lambda state: ~state[1], attempt, state)
+        return _nudge(inequality, gain, certificate, amount)
     # A loop on the host shares the program of the final check, and the first attempt nearly always holds.
     while not state[1]:
         state = attempt(state)

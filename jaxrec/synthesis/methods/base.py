@@ -10,6 +10,7 @@ import jax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec import thresholds
+from jaxrec._guards import expect
 from jaxrec._memory import memory_limit
 from jaxrec._tracing import is_plain
 from jaxrec.analysis.disturbance import excitation_of
@@ -36,9 +37,11 @@ class Task:
 
     Attributes:
         problem: the network, its dynamics, the cost and any platform.
+        given_structure, given_weights: as the user gave them. `structure` and `weights` are the checked ones.
         solver: for a method that solves a matrix inequality.
         disturbance: B0 as it was given, or None.
         prepared: what the method's `prepare` gave.
+        may_split: false if a sweep will give `propose` numbers that may mix the topic modes.
 
     Example:
         class Damped(jaxrec.AbstractMethod):
@@ -56,7 +59,6 @@ class Task:
     solver: AbstractSolver
     disturbance: Any
     prepared: Any = None
-    # False where a sweep will give `propose` all topics at once, with numbers that may mix their modes.
     may_split: bool = True
 
     def __post_init__(self) -> None:
@@ -68,8 +70,7 @@ class Task:
         structure = Structure(self.problem) if self.given_structure is None else self.given_structure
         if isinstance(structure, Withheld):
             return structure  # type: ignore[return-value]
-        if not isinstance(structure, Structure):
-            raise InputError(f"Expected a jaxrec.Structure, not {type(structure).__name__}.")
+        expect(structure, Structure, "a jaxrec.Structure")
         structure.check_fits(self.problem)
         return structure
 
@@ -112,6 +113,10 @@ class Proposal(eqx.Module):
         steps: how many steps that took.
         steady_state: where the policy aims, if that is known.
         aims_at_optimum: whether that is the best steady state. `Task.proposal` sets both.
+        stable: whether the method has tested stability itself, which saves a test. No proof rests on it.
+        solver, history: as in `Design`.
+        expected_bound: a checked bound above this shows that the solver had not converged.
+        least_bound: no bound below this is reported.
 
     Example:
         class Squashed(jaxrec.AbstractMethod):
@@ -129,11 +134,9 @@ class Proposal(eqx.Module):
     steps: Array | None = None
     steady_state: Float[Array, "n m"] | None = None
     aims_at_optimum: bool = eqx.field(static=True, default=False)
-    # Whether the method has tested stability itself, which saves testing it again. No proof rests on it.
     stable: bool = eqx.field(static=True, default=False)
     solver: str | None = eqx.field(static=True, default=None)
     history: dict[str, Array] | None = None
-    # A checked bound above the first shows that the solver had not converged. None below the second is reported.
     expected_bound: ArrayLike = float("inf")
     least_bound: ArrayLike = 0.0
 
@@ -141,8 +144,8 @@ class Proposal(eqx.Module):
 class AbstractMethod(eqx.Module):
     """A way to design a policy. jaxrec checks the result, and sweeps, compares and saves it.
 
-    A subclass sets `name` and defines `propose`, as jaxrec's own methods do. For an affine policy it may define
-    `gain` instead, and jaxrec adds the offset. It may have fields, and may override the rest.
+    A subclass sets `name` and defines `propose`, as jaxrec's own methods do. For an affine policy it may
+    define `gain` instead, and jaxrec adds the offset. It may have fields, and may override the rest.
 
     Attributes:
         name: in tables, plots and folders. It has letters, digits, hyphens and underscores.
@@ -172,6 +175,8 @@ class AbstractMethod(eqx.Module):
     # The kind of certificate that it always has, and whether it reports just the bound that this gives.
     certificate_kind: ClassVar[str | None] = None
     reports_certified_bound: ClassVar[bool] = True
+    # Whether it fits at any size.
+    stays_sparse: ClassVar[bool] = False
     if_unconverged: ClassVar[str] = "Allow the solver more steps or a looser tolerance."
 
     def propose(self, task: Task) -> Proposal:
@@ -186,8 +191,8 @@ class AbstractMethod(eqx.Module):
     def prepare(self, task: Task) -> Any:
         """Any pytree of work on the graph, done on the host, which `propose` finds as `task.prepared`.
 
-        A sweep over graphs compiles `propose` once for all whose prepared arrays have the same shapes, unless it
-        reads `task.structure` too.
+        A sweep over graphs compiles `propose` once for all whose prepared arrays have the same shapes,
+        unless it reads `task.structure` too.
 
         Args:
             task: what to design for.
@@ -218,14 +223,10 @@ class AbstractMethod(eqx.Module):
         Args:
             states: agents × topics.
         """
-        if states <= thresholds.EXACT_STATES:
+        if self.stays_sparse or states <= thresholds.EXACT_STATES:
             return "fits"
         return "slow" if dense_bytes(states) <= memory_limit() else "too large"
 
     def known_cost(self, problem: Problem, gain: Matrix) -> Array | None:
         # tr S for this method's gain, if that needs no Lyapunov equation.
         return None
-
-    def is_default(self, states: int) -> bool:
-        # Whether a scenario that names no methods gets this one.
-        return False

@@ -5,12 +5,12 @@ from jaxrec.model.problem import Problem
 from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
 from jaxrec.synthesis.inequalities.free_split import as_edges
-from jaxrec.synthesis.methods.base import Pace
 from jaxrec.synthesis.methods.lmi import AbstractLmiMethod
 
 
 class Dissipativity(AbstractLmiMethod):
     name = "dissipativity"
+    stays_sparse = True
     inequality = DissipativityInequality
     certificate_kind = inequality.certificate.kind
 
@@ -20,9 +20,3 @@ class Dissipativity(AbstractLmiMethod):
         if (problem.topics == 1 or is_separable(problem)) and len(structure.blocks) == problem.network.size:
             return as_edges(structure)
         return super().free_cover(problem, structure)
-
-    def pace(self, states: int) -> Pace:
-        return "fits"
-
-    def is_default(self, states: int) -> bool:
-        return True

@@ -4,16 +4,14 @@ import numpy as np
 
 from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.sparse import TiledMatrix
-from jaxrec.synthesis.methods.base import AbstractMethod, Pace, Proposal, Task
+from jaxrec.synthesis.methods.base import AbstractMethod, Proposal, Task
 
 
 class Feedforward(AbstractMethod):
     name = "feedforward"
+    stays_sparse = True
     splits_into_modes = True
     honours_platform = True
 
     def propose(self, task: Task) -> Proposal:
         return task.proposal(TiledMatrix.from_diagonal(untraced_arrays(np.zeros(task.problem.initial.shape))))
-
-    def pace(self, states: int) -> Pace:
-        return "fits"

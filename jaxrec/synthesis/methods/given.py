@@ -4,7 +4,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxrec.synthesis.methods.base import AbstractMethod, Pace, Proposal, Task
+from jaxrec.synthesis.methods.base import AbstractMethod, Proposal, Task
 
 
 class Given(AbstractMethod):
@@ -22,6 +22,7 @@ class Given(AbstractMethod):
 
     policy: Any
     name: str = eqx.field(static=True, default="given")  # type: ignore[misc]
+    stays_sparse = True
     local = False
     honours_platform = True
 
@@ -30,6 +31,3 @@ class Given(AbstractMethod):
 
     def propose(self, task: Task) -> Proposal:
         return Proposal(self.policy)
-
-    def pace(self, states: int) -> Pace:
-        return "fits"

@@ -14,6 +14,3 @@ class H2(AbstractLmiMethod):
 
     def pace(self, states: int) -> Pace:
         return "fits" if states <= thresholds.EXACT_STATES else "slow"
-
-    def is_default(self, states: int) -> bool:
-        return states <= thresholds.DENSE_STATES

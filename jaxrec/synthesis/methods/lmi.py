@@ -30,16 +30,14 @@ class AbstractLmiMethod(AbstractMethod):
         problem, named = task.problem, task.given_weights if isinstance(task.given_weights, str) else None
         # These weights depend on the problem's numbers, which a sweep varies.
         weights = Strength.of(task.structure) if named == "strength" else task.weights
-        structure = (
-            self.free_cover(problem, task.structure) if isinstance(weights, FreeWeights) else task.structure
-        )
+        free = isinstance(weights, FreeWeights)
+        structure = self.free_cover(problem, task.structure) if free else task.structure
         # Spare clusters would only slow a program that serves one graph.
         spare = task.solver.takes_spare_clusters and is_plain(problem, weights, task.excitation)
         lmi = prepare_lmi(problem, structure, self.inequality, task.solver, task.excitation, spare)
         weights = weights.resized(lmi.layout.sizes) if isinstance(weights, Weights) else weights
-        return lmi.planned(
-            1 if task.may_split and lmi.uses_modes(problem) else problem.topics, weights
-        ), weights
+        topics = 1 if task.may_split and lmi.uses_modes(problem) else problem.topics
+        return lmi.planned(topics, weights), weights
 
     def propose(self, task: Task) -> Proposal:
         lmi, split = task.prepared

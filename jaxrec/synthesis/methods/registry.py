@@ -9,30 +9,19 @@ from jaxrec.errors import InputError
 from jaxrec.model.problem import Problem
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.dissipativity import Dissipativity
-from jaxrec.synthesis.methods.dissipativity_paper import DissipativityPaper
 from jaxrec.synthesis.methods.feedforward import Feedforward
 from jaxrec.synthesis.methods.h2 import H2
-from jaxrec.synthesis.methods.h2_paper import H2Paper
 from jaxrec.synthesis.methods.myopic import Myopic
+from jaxrec.synthesis.methods.paper_sdp import DissipativityPaper, H2Paper
 from jaxrec.synthesis.methods.polished import Polished
 from jaxrec.synthesis.methods.riccati import Riccati
 from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 from jaxrec.synthesis.methods.truncated import Truncated
 
+_NEAR_THE_OPTIMUM, _CERTIFIED = (Riccati, SparseRiccati), (Dissipativity, H2, DissipativityPaper, H2Paper)
+_OTHERS = Feedforward, Truncated, Polished, Myopic
 METHODS: dict[str, AbstractMethod] = {
-    method.name: method()
-    for method in (
-        Riccati,
-        SparseRiccati,
-        Dissipativity,
-        H2,
-        DissipativityPaper,
-        H2Paper,
-        Feedforward,
-        Truncated,
-        Polished,
-        Myopic,
-    )
+    kind.name: kind() for kind in (*_NEAR_THE_OPTIMUM, *_CERTIFIED, *_OTHERS)
 }
 Method = AbstractMethod | str
 # A method's name is also its folder's, beside these.

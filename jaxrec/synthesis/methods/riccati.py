@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec import thresholds
 from jaxrec.analysis.exact_cost import require_dense
 from jaxrec.linalg.krylov import solve_sparse
 from jaxrec.linalg.lyapunov import lyapunov
@@ -29,9 +28,6 @@ class Riccati(AbstractMethod):
         """tr P, from K = R⁻¹Bᵀ P."""
         plant = problem.reduced()
         return jnp.sum(plant.R.scaled(1 / plant.b).dense() * gain.dense().T)
-
-    def is_default(self, states: int) -> bool:
-        return states <= thresholds.EXACT_STATES
 
 
 def riccati_gain(problem: Problem, method: str = Riccati.name) -> DenseMatrix:

@@ -29,7 +29,7 @@ from jaxrec.programs.compiled import compiled
 from jaxrec.programs.frozen import memoized
 from jaxrec.programs.padding import resized
 from jaxrec.programs.pattern import Pattern
-from jaxrec.synthesis.methods.base import AbstractMethod, Pace, Proposal, Task
+from jaxrec.synthesis.methods.base import AbstractMethod, Proposal, Task
 from jaxrec.synthesis.methods.riccati import nearest_gain
 
 # The cost's error is of second order in the residual. Only derivatives of exact costs need more digits.
@@ -42,6 +42,7 @@ _MOST_PAIRS = 0.85
 
 class SparseRiccati(AbstractMethod):
     name = "sparse-riccati"
+    stays_sparse = True
     splits_into_modes = True
     honours_platform = True
     if_unconverged = "Its projected equation may have no solution. Try normalize = 'rows' or a wider mask."
@@ -60,32 +61,22 @@ class SparseRiccati(AbstractMethod):
         with ThreadPoolExecutor(1) as pool:
             target = pool.submit(jax.enable_x64(jax.config.read("jax_enable_x64"))(steady_state), problem)
             found = projection.gain(problem)
-            details = {
-                "converged": found.converged,
-                "steps": found.steps,
-                "stable": bool(is_stable(problem, found.gain)),
-            }
-            return task.proposal(found.gain, result_of(target), **details)
-
-    def pace(self, states: int) -> Pace:
-        return "fits"
+            stable = bool(is_stable(problem, found.gain))
+            return task.proposal(
+                found.gain, result_of(target), converged=found.converged, steps=found.steps, stable=stable
+            )
 
 
 def _provable(task: Task, proposal: Proposal) -> Proposal:
     """With weaker feedback, if a platform's loop would otherwise have no proof of stability."""
     problem, policy = task.problem, proposal.policy
-    if (
-        not isinstance(policy, PlatformPolicy)
-        or not is_concrete(problem, policy)
-        or obstacle_to_proof(problem, policy)
-    ):
+    provable = isinstance(policy, PlatformPolicy) and not obstacle_to_proof(problem, policy)
+    if not provable or not is_concrete(problem, policy):
         return proposal
     if stability(problem, policy).stable or not (weakened := weakened_gain(problem, policy)):
         return proposal
-    message = (
-        f"{SparseRiccati.name}: for a proof of stability, feedback is weakened for {weakened[1]:,} of the"
-    )
-    warn(f"{message} agents. The steady state is the same.", 5)
+    message = f"for a proof of stability, feedback is weakened for {weakened[1]:,} of the agents"
+    warn(f"{SparseRiccati.name}: {message}. The steady state is the same.", 5)
     return task.proposal(weakened[0], converged=proposal.converged, steps=proposal.steps)
 
 
@@ -105,7 +96,7 @@ class _Layout(eqx.Module):
 
 
 class Projection(eqx.Module):
-    """The equation on one mask. There is no layout if the mask is nearly `whole`, and the gain is then dense."""
+    """The equation on one mask. If that is nearly `whole` there is no layout, and the gain is dense."""
 
     mask: Pattern
     layout: _Layout | None

@@ -119,14 +119,8 @@ class AdmmSolver(AbstractSolver):
             for copies, vectors in zip(plan.batches, agreed, strict=True)
         )
         history = history[jnp.minimum(jnp.arange(self.max_steps), steps - 1)]
-        return Solution(
-            points,
-            residual <= self.tolerance,
-            steps,
-            10 * residual,
-            None,
-            dict(zip(_HISTORY, history.T, strict=True)),
-        )
+        histories = dict(zip(_HISTORY, history.T, strict=True))
+        return Solution(points, residual <= self.tolerance, steps, 10 * residual, None, histories)
 
     def _iterate(self, batches: list[tuple[AbstractInequality, Copies]], originals: int) -> tuple:
         """The whole iteration, as one device runs it on its own clusters."""
@@ -165,14 +159,8 @@ def _step(batches: list[tuple[AbstractInequality, Copies]], originals: int, stat
         agreed = jnp.where(copies.transfer & real, wish - mean / pull, mean)
         squares = [real * local.stiffness * (agreed - other) ** 2 for other in (iterate.vector, local.agreed)]
         totals += jnp.array([squares[0].sum(), squares[1].sum(), jnp.sum(real[:, 0] * objective)])
-        after.append(
-            _Local(
-                iterate,
-                agreed,
-                real * pull * (wish - agreed),
-                jnp.where(adapting, stiffness, local.stiffness),
-            )
-        )
+        stiffness = jnp.where(adapting, stiffness, local.stiffness)
+        after.append(_Local(iterate, agreed, real * pull * (wish - agreed), stiffness))
     disagreement, movement, bound = jax.lax.psum(totals, _devices.AXIS)
     primal, dual = jnp.sqrt(disagreement / bound), state.penalty * jnp.sqrt(movement / bound)
     balance = _DUAL_ALLOWANCE * primal / dual

@@ -10,7 +10,6 @@ import abc
 from functools import cached_property, lru_cache
 
 import cvxpy as cp
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrec.programs.frozen import Frozen
@@ -18,13 +17,7 @@ from jaxrec.structure.structure import Structure
 from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
 from jaxrec.synthesis.inequalities.h2 import H2Inequality
 from jaxrec.synthesis.inequalities.program import Inequality, Point, Program
-from jaxrec.synthesis.solvers.cvxpy.sparse_expressions import (
-    Entries,
-    gather,
-    selection,
-    semidefinite,
-    value_of,
-)
+from jaxrec.synthesis.solvers.cvxpy.sparse_expressions import Entries, gather, selection, semidefinite
 
 # Every direction is excited by this fraction of the largest, or a singular B0 would make X singular.
 EXCITATION_FLOOR = 1e-6
@@ -83,20 +76,9 @@ class ConicForm(Frozen, abc.ABC):
 
     def points(self) -> tuple[Point, ...]:
         """The latest solution, in the program's padded batches."""
-        entries = self.entries
-        stacks = {
-            name: [entries.cut(value, cluster) for cluster in entries.clusters]
-            for name, value in (
-                ("X", value_of(self.X)),
-                *([] if self.Y is None else [("Y", value_of(self.Y))]),
-            )
-        }
-        if self.free:
-            stacks["transfer"] = [value_of(transfer) for transfer in self.transfers]
-        padded = {name: entries.pad(stack) for name, stack in stacks.items()}
-        return tuple(
-            Point(**{name: jnp.asarray(self.scale * batches[k]) for name, batches in padded.items()})
-            for k in range(len(padded["X"]))
+        unknowns = {"X": self.X, "Y": self.Y, "transfer": self.transfers or None}
+        return self.entries.points(
+            self.scale, **{name: one for name, one in unknowns.items() if one is not None}
         )
 
     def _weighted_split(self, negated: cp.Expression) -> list[cp.Constraint]:

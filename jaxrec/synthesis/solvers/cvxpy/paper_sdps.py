@@ -11,14 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
 from jaxrec.synthesis.inequalities.h2 import H2Inequality
-from jaxrec.synthesis.inequalities.program import Point, Program
+from jaxrec.synthesis.inequalities.program import Program
 from jaxrec.synthesis.solvers.cvxpy.cone_program import trace_of_inverse
-from jaxrec.synthesis.solvers.cvxpy.sparse_expressions import Entries, semidefinite, value_of
+from jaxrec.synthesis.solvers.cvxpy.sparse_expressions import Entries, semidefinite
 
 _MARGIN = 1e-6
 
@@ -32,14 +31,6 @@ class PrintedForm:
     X: cp.Expression
     Y: cp.Expression
     scale: float
-
-    def points(self) -> tuple[Point, ...]:
-        entries = self.entries
-        X, Y = (
-            entries.pad([entries.cut(value, cluster) for cluster in entries.clusters])
-            for value in (self.scale * value_of(self.X), self.scale * value_of(self.Y))
-        )
-        return tuple(Point(jnp.asarray(x), jnp.asarray(y)) for x, y in zip(X, Y, strict=True))
 
 
 def printed_form(program: Program) -> PrintedForm:

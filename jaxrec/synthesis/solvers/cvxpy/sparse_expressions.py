@@ -8,11 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
 from jaxrec.programs.pattern import Pattern
 from jaxrec.structure.layout import Layout
+from jaxrec.synthesis.inequalities.program import Point
 
 # A stack of sets of states, all of one size: an integer array of the shape (sets, size).
 Sets = np.ndarray
@@ -66,11 +68,8 @@ class Entries:
         unknowns = selection(index, len(support))
         return unknowns[:, np.unique(unknowns.indices)]
 
-    def constant(self, matrix: scipy.sparse.csr_array) -> np.ndarray:
-        return np.asarray(matrix[self.covered.rows, self.covered.cols])
-
     def matrix(self, values: np.ndarray) -> scipy.sparse.csr_array:
-        """The inverse of `constant`."""
+        """The one with these entries."""
         matrix = scipy.sparse.csr_array((values, (self.covered.rows, self.covered.cols)))
         matrix.eliminate_zeros()
         return matrix
@@ -120,6 +119,18 @@ class Entries:
             batches[batch][rows, : stack.shape[1], : stack.shape[2]] = stack
         return batches
 
+    def points(self, scale: float, **matrices: Any) -> tuple[Point, ...]:
+        """The latest solution in the layout's batches. An unknown is a matrix, or a stack for each size."""
+        batches = {}
+        for name, unknown in matrices.items():
+            stacks = (
+                unknown if isinstance(unknown, list) else [self.cut(unknown, sets) for sets in self.clusters]
+            )
+            batches[name] = [jnp.asarray(scale * batch) for batch in self.pad(list(map(_value_of, stacks)))]
+        return tuple(
+            Point(**dict(zip(batches, parts, strict=True))) for parts in zip(*batches.values(), strict=True)
+        )
+
     def merge(self, batches: Sequence[Any]) -> np.ndarray:
         """The matrix whose submatrices the layout's batches are."""
         matrix = np.zeros(len(self.covered))
@@ -151,7 +162,7 @@ def semidefinite(grid: Sequence[Sequence[Any]]) -> cp.Constraint:
     return cp.PSD(cp.concatenate([cp.concatenate(list(row), axis=2) for row in grid], axis=1))
 
 
-def value_of(expression: cp.Expression) -> np.ndarray:
+def _value_of(expression: cp.Expression) -> np.ndarray:
     """NaN where the solver left no answer."""
     value = expression.value
     return np.full(expression.shape, np.nan) if value is None else np.asarray(value)

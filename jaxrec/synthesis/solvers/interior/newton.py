@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec.linalg.assembly import IN_BOUNDS
 from jaxrec.linalg.batched import (
     apply,
     diagonal,
@@ -19,6 +18,7 @@ from jaxrec.linalg.batched import (
 )
 from jaxrec.linalg.dense import cholesky_solver, lu_solver
 from jaxrec.linalg.krylov import Operator, conjugate_gradients, weighted_squares
+from jaxrec.linalg.runs import IN_BOUNDS
 from jaxrec.programs.pattern import take
 from jaxrec.synthesis.solvers.interior.unknowns import Element, Unknowns
 

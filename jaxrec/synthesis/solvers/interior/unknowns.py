@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
-from jaxrec.linalg.assembly import Assembly
+from jaxrec.linalg.runs import Assembly
 from jaxrec.programs.frozen import memoized
 from jaxrec.programs.pattern import distinct, take
 from jaxrec.structure.structure import Structure
