@@ -96,12 +96,15 @@ def offered_items(platform: Platform) -> Float[Array, "items m"]:
 
 def nearest_allowed(platform: Platform, wanted: Float[Array, "n m"]) -> Float[Array, "n m"]:
     """The nearest recommendations within the limits, or within the catalogue's convex hull."""
-    if platform.catalogue is None:
-        return wanted if platform.limits is None else jnp.clip(wanted, *platform.limits)
-    items = offered_items(platform)
-    return (
-        jnp.clip(wanted, items.min(), items.max()) if items.shape[1] == 1 else nearest_in_hull(items, wanted)
-    )
+    limits = platform.limits
+    if platform.catalogue is not None:
+        if (items := offered_items(platform)).shape[1] > 1:
+            return nearest_in_hull(items, wanted)
+        limits = items.min(), items.max()
+    if limits is None:
+        return wanted
+    # `jnp.clip` would halve the derivative of what a policy has clipped already.
+    return jnp.where(wanted < limits[0], limits[0], jnp.where(wanted > limits[1], limits[1], wanted))
 
 
 def nearest_item(platform: Platform, wanted: Float[Array, "n m"], weights: Any = 1.0) -> Float[Array, "n m"]:

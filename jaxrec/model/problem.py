@@ -273,9 +273,8 @@ class Problem(eqx.Module):
         if len(self.groups) == self.network.size:
             return jnp.zeros((), w.dtype)
         apart = across(self.network.edges, on_device(self.groups.index))
-        return jnp.sum(
-            jnp.where(apart == 0, self.dynamics.ties.padded_weights, 0) @ across(self.network.edges, w) ** 2
-        )
+        ties = jnp.where(apart == 0, self.dynamics.ties.padded_weights, 0)
+        return jnp.sum(ties[:, None] * across(self.network.edges, w) ** 2)
 
     def stage_cost(
         self,

@@ -40,7 +40,8 @@ class Energy(eqx.Module):
     def __call__(self, opinions: Opinions, shown: Opinions) -> Float[Array, ""]:
         z = opinions - self.opinions
         s = shown - self.recommendations + self.cross @ z
-        return jnp.vdot(z, self.Q @ z) + jnp.vdot(s, self.R @ s)
+        # Not a dot product, which XLA rounds in another way under `grad`.
+        return jnp.sum(z * (self.Q @ z) + s * (self.R @ s))
 
 
 class Field(eqx.Module):
@@ -86,10 +87,7 @@ class Field(eqx.Module):
         return jnp.asarray(self.loop.policy.recommend(time, self.seen(opinions), state), opinions.dtype)
 
     def allowed(self, vector: Array) -> Opinions:
-        wish = self.wish(vector)
-        # Clipping twice would halve the derivative at a limit.
-        allowed = nearest_allowed(self.loop.platform, wish)
-        return wish if allowed is wish else jnp.where(allowed == wish, wish, allowed)
+        return nearest_allowed(self.loop.platform, self.wish(vector))
 
     def shown(self, vector: Array) -> Opinions:
         given = self.allowed(vector) if self.held is None else self.held

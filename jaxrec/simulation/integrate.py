@@ -157,5 +157,8 @@ def _has_escaped(size: Array, t: Any, y: State, args: Field, **others: Any) -> B
 
 def _largest(errors: Any) -> Float[Array, ""]:
     """The maximum norm: a mean would hide one hub's error among all the other agents."""
-    parts = jax.tree.leaves(jax.lax.stop_gradient(errors))
-    return jnp.max(jnp.array([jnp.where(jnp.isnan(part), jnp.inf, jnp.abs(part)).max() for part in parts]))
+    parts = [part for part in jax.tree.leaves(jax.lax.stop_gradient(errors)) if part.size]
+    norm = jnp.max(jnp.array([jnp.where(jnp.isnan(part), jnp.inf, jnp.abs(part)).max() for part in parts]))
+    # A gradient takes the steps again, with other rounding. Near a kink that would lead to other steps, and
+    # to a wrong gradient, unless the norm is too coarse to show it.
+    return jax.lax.reduce_precision(norm, exponent_bits=11, mantissa_bits=1)

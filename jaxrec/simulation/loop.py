@@ -42,7 +42,7 @@ class Loop(eqx.Module):
     problem: Problem
     policy: AbstractPolicy
     platform: Platform
-    later_networks: tuple[Network, ...]
+    later_networks: list[Network]
     change_times: Float[Array, " changes"]
     linear: bool = eqx.field(static=True)
     idle: bool = eqx.field(static=True)
@@ -98,7 +98,7 @@ def close_loop(
     # What is known decides the policy and not the loop, so it must not tell programs apart.
     platform = with_fields(platform, knows_beliefs=True, opinion_limits=None, volatility=None)
     linear = linearity(problem.dynamics) is True
-    return Loop(problem.ideal, policy, platform, tuple(later), times, linear, idle, has_events, code)
+    return Loop(problem.ideal, policy, platform, later, times, linear, idle, has_events, code)
 
 
 def _no_intervention(problem: Problem) -> Controller:

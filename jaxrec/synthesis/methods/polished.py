@@ -73,7 +73,8 @@ def polish(
     """
     mask, alike = projection.mask, excites_topics_alike(excitation)
     entries = problem.states**2 // (problem.topics if alike and is_separable(problem) else 1)
-    require_memory(8 * DENSE_COPIES * entries, f"Polishing for {problem.states:,} states", STAY_SPARSE)
+    what = f"The polished design for {problem.states:,} states"
+    require_memory(8 * DENSE_COPIES * entries, what, STAY_SPARSE)
 
     def from_start(start: TiledMatrix) -> _Descended:
         if alike:
