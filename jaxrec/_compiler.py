@@ -12,6 +12,8 @@ from typing import Any
 import platformdirs
 
 CACHE_BYTES = 128 * 2**20
+# Whether this process is a command, which runs most of its programs once.
+running_once = False
 
 
 @cache
@@ -27,7 +29,9 @@ def compile_quickly(*more_flags: str) -> None:
 
 
 def keep_compiled_code() -> None:
-    """Lets a later run skip compilation."""
+    """For a command: compiles small programs lightly, and lets a later run skip compilation."""
+    global running_once
+    running_once = True
     # JAX keeps no program that calls back to the host, as Diffrax does to refuse what we have checked before.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.03")

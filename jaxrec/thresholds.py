@@ -24,5 +24,5 @@ DIRECT_UNKNOWNS = 1500
 # The orders of the largest semidefinite cone for which CVXPY prefers Clarabel, and that it takes at all.
 CLARABEL_CONE = 30
 LARGEST_CONE = 1000
-# A program with no input larger than this is compiled with light optimization.
+# The command compiles a program with light optimization if it has no input larger than this.
 SMALL_PROGRAM_ENTRIES = 10_000

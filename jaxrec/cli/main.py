@@ -1,5 +1,6 @@
 """The entry point. A command's module is imported only when it runs."""
 
+import atexit
 import gc
 import io
 import os
@@ -27,8 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     compile_quickly()
     keep_compiled_code()
-    # Importing and tracing make millions of objects that last, and searching them takes a tenth of a run.
+    # Importing and tracing make millions of objects that last, and searching them takes a fifth of a run.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         with Reporter() as reporter:
             if options.command in _INSTANT:

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
-from jaxrec import thresholds
-from jaxrec._compiler import quick_options
+from jaxrec import _compiler, thresholds
 from jaxrec._tracing import is_concrete, is_staged
 from jaxrec.programs import room
 from jaxrec.programs.frozen import Frozen, Withheld, is_frozen
@@ -59,15 +58,17 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        given = jax.tree.leaves((arguments, options), is_leaf=is_frozen)
-        skeleton, dynamic = take_apart((arguments, options))
+        given, structure = jax.tree.flatten((arguments, options), is_leaf=is_frozen)
+        skeleton, dynamic = _split(given, structure, ())
         if staged := is_staged():
             dynamic = [leaf.as_data() if isinstance(leaf, Pattern) else leaf for leaf in dynamic]
         else:
             room.make_room()
         # XLA takes options only for a whole program.
         arrays = jax.tree.leaves(dynamic)
-        small = all(array.size <= thresholds.SMALL_PROGRAM_ENTRIES for array in arrays)
+        small = _compiler.running_once and all(
+            array.size <= thresholds.SMALL_PROGRAM_ENTRIES for array in arrays
+        )
         whole = not staged and is_concrete(arrays)
         result, computed = jitted(small if whole else None)(skeleton, _thresholds(), dynamic)
         return put_together(result.skeleton, computed, given)
@@ -87,13 +88,16 @@ def take_apart(tree: Any, arguments: Sequence[Any] = ()) -> tuple[Skeleton, list
     Args:
         arguments: for a result, the leaves that it was computed from.
     """
-    leaves, structure = jax.tree.flatten(tree, is_leaf=is_frozen)
+    return _split(*jax.tree.flatten(tree, is_leaf=is_frozen), arguments)
+
+
+def _split(leaves: list[Any], structure: Any, arguments: Sequence[Any]) -> tuple[Skeleton, list[Any]]:
     passed_through = {id(leaf): _Slot(number, True) for number, leaf in enumerate(arguments)}
     dynamic: list[Any] = []
     patterns: list[tuple[Pattern, _Slot]] = []
 
     def static_part(leaf: Any) -> Any:
-        if (is_frozen(leaf) or eqx.is_array(leaf)) and id(leaf) in passed_through:
+        if id(leaf) in passed_through and (is_frozen(leaf) or eqx.is_array(leaf)):
             return passed_through[id(leaf)]
         if isinstance(leaf, Pattern):
             for pattern, slot in patterns:
@@ -127,9 +131,11 @@ def compiler_options(small: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     # More pieces than cores only add their overhead.
-    options = quick_options() | {"xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)}
+    options = _compiler.quick_options() | {
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 8)
+    }
     if small:
-        # On small arrays the time goes to LAPACK, and more optimization only takes longer to compile.
+        # On small arrays, more optimization takes seconds to compile and saves milliseconds in a run.
         options["xla_backend_optimization_level"] = 1
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
