@@ -10,7 +10,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import DenseMatrix, Matrix, TiledMatrix
 from jaxrec.model import arguments
 from jaxrec.model.problem import Problem
-from jaxrec.structure.structure import Structure
+from jaxrec.programs.pattern import Pattern
 
 
 def excitation_of(problem: Problem, disturbance: Any) -> Matrix | None:
@@ -31,16 +31,15 @@ def excitation_of(problem: Problem, disturbance: Any) -> Matrix | None:
     return DenseMatrix(B0 @ B0.T, m)
 
 
-def check_excitation_is_local(problem: Problem, structure: Structure, excitation: Matrix | None) -> None:
-    """Raises if B0 B0ᵀ ties together agents that no cluster sees together."""
+def check_excitation_lies_on(problem: Problem, excitation: Matrix | None, pairs: Pattern, unit: str) -> None:
+    """Raises if B0 B0ᵀ ties together agents outside these pairs, which are those that share a `unit`."""
     if not isinstance(excitation, DenseMatrix) or not is_concrete(excitation):
         return
     tied = TiledMatrix.from_scipy(excitation.to_scipy(), problem.topics).pattern
-    covered = structure.subsets.pattern
-    for entry in np.flatnonzero(covered.locate(tied.rows, tied.cols) == len(covered)):
+    for entry in np.flatnonzero(pairs.locate(tied.rows, tied.cols) == len(pairs)):
         raise InputError(
             f"B0 B0ᵀ ties together the agents {problem.agents[tied.rows[entry]]!r} and "
-            f"{problem.agents[tied.cols[entry]]!r}, who share no cluster. Make it block diagonal, "
+            f"{problem.agents[tied.cols[entry]]!r}, who share no {unit}. Make it block diagonal, "
             "or use clusters = 'central'."
         )
 

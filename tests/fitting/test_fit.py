@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from functools import cache
 from pathlib import Path
 
@@ -172,6 +173,7 @@ def test_the_command_writes_a_scenario_that_runs_and_is_judged_over_its_draws(tm
     assert_close(
         scenario.problem.dynamics.equilibrium()[np.array(order)], fit.problem.dynamics.equilibrium(), 1e-3
     )
+    assert re.search(r"episodes? of up to \d+ times", Path("model/report.html").read_text())
     assert main(["run", "model/scenario.toml", "--methods=feedforward", "--out=policy"]) == 0
     assert (
         json.loads(Path("policy/summary.json").read_text())["designs"]["feedforward"]["robustness"]["wins"]

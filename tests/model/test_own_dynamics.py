@@ -84,6 +84,7 @@ def test_the_sparse_routes_honour_it_too(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_a_nonlinear_field_is_simulated_also_in_a_sweep_and_designs_say_that_they_ignore_it():
     problem, model = BASE.replace(dynamics=Cubic(**vars(BASE.dynamics))), printed(BASE)
     with pytest.warns(jaxrec.JaxrecWarning, match="Cubic is not linear"):

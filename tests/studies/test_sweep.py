@@ -93,6 +93,7 @@ def test_bad_input_on_the_command_line(vary, message, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each_equal_one_device(tmp_path):
     grid = [f"--vary={key}={','.join(map(str, values))}" for key, values in ENGAGEMENT.items()]
     run_on_two_processes(

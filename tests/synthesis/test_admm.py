@@ -49,6 +49,7 @@ def test_stopping_early_says_so_and_derivatives_are_refused():
         )(1.0)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_clusters(tmp_path):
     out = tmp_path / "out"
     run_on_two_processes(

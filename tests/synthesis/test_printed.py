@@ -78,7 +78,7 @@ def test_a_tiny_beta_leaves_the_margin_feasible(beta):
 
 
 def test_a_disturbance_across_blocks_is_refused():
-    with pytest.raises(jaxrec.InputError, match="ties the blocks 0 and 1"):
+    with pytest.raises(jaxrec.InputError, match="who share no block"):
         jaxrec.synthesize(*chain(), "neutral", method="h2-paper", disturbance=np.ones((8, 1)))
 
 

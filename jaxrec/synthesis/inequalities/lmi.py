@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrec.analysis.disturbance import check_excitation_is_local, excites_topics_alike
+from jaxrec.analysis.disturbance import check_excitation_lies_on, excites_topics_alike
 from jaxrec.certificates.lyapunov_inequality import AbstractLyapunovCertificate
 from jaxrec.linalg.sparse import Matrix, TiledMatrix, join_tiles
 from jaxrec.model.modes import by_modes, is_separable, lift_tiles, map_modes
@@ -101,7 +101,7 @@ def prepare_lmi(
     excitation: Matrix | None,
     spare: bool = False,
 ) -> LMI:
-    check_excitation_is_local(problem, structure, excitation)
+    check_excitation_lies_on(problem, excitation, structure.subsets.pattern, "cluster")
     return LMI(inequality, layout_of(structure, spare), solver, excitation)
 
 

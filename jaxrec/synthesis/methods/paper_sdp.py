@@ -9,9 +9,9 @@ import numpy as np
 from jaxrec import thresholds
 from jaxrec._tracing import is_plain
 from jaxrec._warnings import warn
+from jaxrec.analysis.disturbance import check_excitation_lies_on
 from jaxrec.analysis.exact_cost import require_dense
 from jaxrec.errors import InputError
-from jaxrec.linalg.sparse import DenseMatrix
 from jaxrec.structure.layout import layout_of
 from jaxrec.structure.weights import FreeWeights, Weights
 from jaxrec.synthesis.inequalities.dissipativity import DissipativityInequality
@@ -52,7 +52,8 @@ class AbstractPaperMethod(AbstractMethod):
         sizes = problem.topics * structure.blocks.sizes
         cones = np.append(3 * problem.topics * structure.cluster_sizes, 2 * sizes)
         backend = solver.backend_for(cones, sizes.max(), remedy)
-        _check_excitation_is_block_diagonal(task)
+        if len(structure.cover) > 1:
+            check_excitation_lies_on(problem, excitation, structure.blocks.subsets.pattern, "block")
         if isinstance(weights, FreeWeights):
             weights = Weights.neutral(structure)
             if len(structure.cover) > 1:
@@ -101,16 +102,3 @@ class H2Paper(AbstractPaperMethod):
                 3,
             )
         return dataclasses.replace(proposal, least_bound=jnp.asarray(objective))
-
-
-def _check_excitation_is_block_diagonal(task: Task) -> None:
-    excitation, blocks = task.excitation, task.structure.blocks
-    if not isinstance(excitation, DenseMatrix) or len(task.structure.cover) == 1:
-        return
-    a, b = (blocks.index[states // excitation.states] for states in np.nonzero(excitation.values))
-    for entry in np.flatnonzero(a != b):
-        raise InputError(
-            "The local h2-paper needs a block-diagonal B0 B0ᵀ, but this one ties the blocks "
-            f"{blocks.labels[a[entry]]!r} and {blocks.labels[b[entry]]!r}. "
-            'Use method="h2", or clusters="central".'
-        )
