@@ -48,17 +48,16 @@ def comparison_tables(comparison: Comparison) -> list[Table]:
 def _answer(comparison: Comparison) -> tuple[str, list[Finding]]:
     """The headline, and the findings on where opinions settle."""
     outcome, idle = comparison.outcomes[comparison.recommended], comparison.idle
-    subject = "The policy" if comparison.platform is None else "On this platform the policy"
     if outcome.measures is None:
         if outcome.is_affine and not outcome.stable:
             return "No policy was shown to be stable, so opinions may never settle", []
-        return f"{subject} was not seen to settle", []
+        return "The policy was not seen to settle", []
     if not idle.settled:
-        headline = f"{subject} settles, and opinions with no intervention were not seen to"
+        headline = "The policy settles, and opinions with no intervention were not seen to"
         return headline, [cost_finding(comparison)]
     values = {name: (idle.measures[name], outcome.measures[name]) for name in MEANINGS}
     findings = [*(settled_finding(name, *pair) for name, pair in values.items()), cost_finding(comparison)]
-    return f"{subject} {' and '.join(change(*values[name], name) for name in values)}", findings
+    return f"The policy {' and '.join(change(*values[name], name) for name in values)}", findings
 
 
 def _stability(design: Design) -> Finding:

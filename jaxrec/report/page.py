@@ -16,6 +16,7 @@ from jaxrec.report.wording import counted
 from jaxrec.structure.weights import Weights
 from jaxrec.studies.outcome import describe
 from jaxrec.studies.scenario import NOT_DATA, Scenario
+from jaxrec.synthesis.methods.registry import resolve_method
 
 REPORT = "report.html"
 _LISTED_BLOCKS = 12
@@ -72,8 +73,8 @@ def inputs_of(scenario: Scenario) -> dict[str, str]:
     split = "fixed weights" if isinstance(scenario.weights, Weights) else "a free split"
     clusters = f"{counted(len(structure.cover), 'cluster')}, with {split}"
     network = f"{counted(problem.network.size, 'agent')} and {counted(len(problem.network.edges), 'tie')}"
-    dynamics, platform = problem.dynamics, problem.platform
-    own = type(dynamics) is not Dynamics
+    dynamics, own = problem.dynamics, type(problem.dynamics) is not Dynamics
+    certified = any(resolve_method(method).certificate_kind for method in scenario.methods)
     return {
         "Network": f"{network}, each direction counted",
         "Topics": str(problem.topics),
@@ -82,7 +83,8 @@ def inputs_of(scenario: Scenario) -> dict[str, str]:
         "Cost weights": describe_cost(problem.cost),
         "Exposure groups": f"{len(problem.groups):,}",
         "Blocks": f"{len(blocks):,}, of at most {counted(blocks.sizes.max(), 'agent')}{names}",
-        **({"Certificate": clusters} if platform is None else {"Platform": describe_platform(platform)}),
+        **({"Certificate": clusters} if certified else {}),
+        "Platform": describe_platform(problem.with_bound_platform().constraints),
         "Simulated": f"up to time {scenario.horizon:g}",
     }
 

@@ -56,7 +56,7 @@ def long_run_checks(results: Results) -> Iterator[Check]:
     entries[UNCONTROLLED] = results.summary.get("uncontrolled", {})
     for name, policy in policies.items():
         yield from _found_again(results, name, policy, entries.get(name), listed.get(name, {}))
-    if problem.platform is not None:
+    if "best_cost" in study:
         best = {"best_cost": float(at_best(problem).cost)}
         yield figures_agree("platform", "best cost", study, best, 10 * state_tolerance(results))
 
