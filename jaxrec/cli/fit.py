@@ -4,11 +4,13 @@ import argparse
 import dataclasses
 from pathlib import Path
 
+from jaxrec._warnings import collected
 from jaxrec.cli.options import overrides, user_path
 from jaxrec.cli.output import print_table
 from jaxrec.cli.progress import Reporter, interruptibly
 from jaxrec.errors import InputError
-from jaxrec.fitting.fit import Fit, fit_source
+from jaxrec.fitting.fit import Fit
+from jaxrec.fitting.fit import fit as fit_model
 from jaxrec.parsing.source import Source
 from jaxrec.reading.networks import beside, read_files
 from jaxrec.reading.scenarios.schema import standard_key, validate
@@ -60,7 +62,9 @@ def _fit(options: argparse.Namespace, reporter: Reporter) -> Fit:
         reporter.step(f"Testing predictions: fit {done} of {total - 1}" if done else "Fitting")
 
     network, source = reading.network(), Source(beside(Path(), "--opinions", observed), keys)
-    fit = fit_source(network, source, options.groups, options.beliefs, assumed, True, options.seed, announce)
+    choices = {"groups": options.groups, "beliefs": options.beliefs, "seed": options.seed}
+    with collected():  # the report's cautions say as much
+        fit = fit_model(network, source, responsiveness=assumed, progress=announce, **choices)
     for note in fit.notes:
         reporter.note(note)
     return dataclasses.replace(fit, notes=(*reading.notes, *fit.notes))

@@ -133,26 +133,8 @@ def fit(
         fitted = jaxrec.fit(problem.network, table, progress=False)
     """
     network = network if isinstance(network, Network) else Network(network)
-    is_path = isinstance(observations, str | os.PathLike)
-    source = Source(Path(observations).expanduser() if is_path else observations, name="the observations")
-    with progress_bar("Fitting", progress, "{} of {} fits are done".format) as report:
-        found = fit_source(network, source, groups, beliefs, responsiveness, validation, seed, report)
-    if not found.converged:
-        warn("The fit stopped short of its tolerance, so better parameters may exist.")
-    return found
-
-
-def fit_source(
-    network: Network,
-    source: Source,
-    groups: Any,
-    beliefs: str,
-    responsiveness: float,
-    validation: bool,
-    seed: int,
-    report: Callable[[int, int], None],
-) -> Fit:
-    """`fit`, which raises no warning."""
+    given = Path(observations).expanduser() if isinstance(observations, str | os.PathLike) else observations
+    source = given if isinstance(given, Source) else Source(given, name="the observations")
     if beliefs not in ("auto", "first", "estimated"):
         raise InputError(f"must be auto, first or estimated, not {beliefs!r:.60}.", argument="beliefs")
     if not isinstance(responsiveness, Real) or not 0 < float(responsiveness) < np.inf:
@@ -168,18 +150,22 @@ def fit_source(
         )
     observations = read_observations(source, network.agents)
     series = series_of(observations, network, parts.index, source.note)
-    report(0, 1)
-    adjacency = network.to_scipy().astype(float)
-    uncertainty = _estimated(adjacency, series, beliefs)
+    adjacency, checked, matters = network.to_scipy().astype(float), None, None
+    with progress_bar("Fitting", progress, "{} of {} fits are done".format) as report:
+        report(0, 1)
+        uncertainty = _estimated(adjacency, series, beliefs)
+        if validation:
+            checked = validate(
+                adjacency, series, uncertainty.spread, seed, lambda done, total: report(done + 1, total + 1)
+            )
     best, labels = uncertainty.best, None if groups is None else parts.labels
     parameters, intervals, undetermined = findings_of(uncertainty, labels, float(responsiveness))
-    notes, checked, matters = [*source.notes, *assumptions(series, observations, best.starts_are)], None, None
-    if validation:
-        checked = validate(
-            adjacency, series, uncertainty.spread, seed, lambda done, total: report(done + 1, total + 1)
-        )
+    notes = [*source.notes, *assumptions(series, observations, best.starts_are)]
+    if checked is not None:
         matters = checked.beats_baselines and bool(uncertainty.rates("influence")[1].any())
         notes += ["Some fits for the held-out errors stopped short."] * (not checked.converged)
+    if not best.converged:
+        warn("The fit stopped short of its tolerance, so better parameters may exist.")
     return Fit(
         _problem(network, uncertainty, parameters, observations.topics),
         parameters,

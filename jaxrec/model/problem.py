@@ -1,6 +1,5 @@
 """A network, its dynamics and a cost: everything that a design is for."""
 
-import copy
 import dataclasses
 from typing import TYPE_CHECKING, Any
 
@@ -209,9 +208,7 @@ class Problem(eqx.Module):
             vars(checked)["platform"] = checked.bound(platform)
         if type(dynamics) is Dynamics:
             return checked
-        own = copy.copy(dynamics)
-        vars(own).update(vars(checked.dynamics))
-        return with_fields(checked, dynamics=own)
+        return with_fields(checked, dynamics=with_fields(dynamics, **vars(checked.dynamics)))
 
     def bound(self, platform: Platform) -> Platform:
         # As this problem would hold it.

@@ -106,31 +106,27 @@ class Weights(eqx.Module):
 
     def check_fits(self, structure: Structure) -> None:
         """Raises unless the weights have this structure's shapes and, if they can be read, valid signs."""
-        cover = structure.cover
-        for name, given, owner, each in (
-            ("beta", self.beta, cover.member_block, "block"),
-            ("theta", self.theta, cover.link_index, "link"),
-        ):
+        for name, given, owner in self._by_owner(structure.cover):
             if jnp.shape(given) != owner.shape:
                 raise InputError(
-                    f"must have the shape {owner.shape} for this structure, not {jnp.shape(given)}. "
-                    f"Give one for each {each} of each cluster, cluster by cluster.",
+                    f"must have the shape {owner.shape} for this structure, not {jnp.shape(given)}. Give one "
+                    f"for each {'block' if name == 'beta' else 'link'} of each cluster, cluster by cluster.",
                     argument=name,
                 )
-        for name, values, owner in self._by_owner(cover) if is_concrete(self) else ():
-            admissible = (
-                values > 0 if name == "beta" else (values >= 0) & (np.bincount(owner, values)[owner] > 0)
-            )
-            for wrong in np.flatnonzero(~(admissible & np.isfinite(values))):
-                limit = "in (0, 1]" if name == "beta" else "in [0, 1], and not 0 in every cluster"
-                culprit = _describe(cover, name, owner[wrong])
-                raise InputError(f"must be {limit}, but is {values[wrong]:g} for {culprit}.", argument=name)
+            if is_concrete(given):
+                values = np.asarray(given)
+                signs = (
+                    values > 0 if name == "beta" else (values >= 0) & (np.bincount(owner, values)[owner] > 0)
+                )
+                for wrong in np.flatnonzero(~(signs & np.isfinite(values))):
+                    limit = "in (0, 1]" if name == "beta" else "in [0, 1], and not 0 in every cluster"
+                    culprit = _describe(structure.cover, name, owner[wrong])
+                    raise InputError(
+                        f"must be {limit}, but is {values[wrong]:g} for {culprit}.", argument=name
+                    )
 
-    def _by_owner(self, cover: Cover) -> list[tuple[str, np.ndarray, np.ndarray]]:
-        return [
-            ("beta", np.asarray(self.beta), cover.member_block),
-            ("theta", np.asarray(self.theta), cover.link_index),
-        ]
+    def _by_owner(self, cover: Cover) -> list[tuple[str, Any, np.ndarray]]:
+        return [("beta", self.beta, cover.member_block), ("theta", self.theta, cover.link_index)]
 
 
 class FreeWeights(eqx.Module):

@@ -91,16 +91,17 @@ def sweep(
     compute, results = runner(chunk), []
     with progress_bar("Sweeping", progress, "{:,} of {:,} points".format) as report:
         for number, first in enumerate(range(0, grid.size, chunk)):
+            points = np.arange(first, min(first + chunk, grid.size))
             saved = store and store.load(number, len(program.columns))
             resumed = bool(_devices.from_first_process(bool(saved)))
             if resumed:
-                result = _devices.from_first_process(saved or _blank(program, min(chunk, grid.size - first)))
+                result = _devices.from_first_process(saved or program.blank(points=len(points)))
             else:
-                result = compute(np.arange(first, min(first + chunk, grid.size)))
+                result = compute(points)
             if store is not None and not resumed:
                 store.save(number, result)
             results.append(result)
-            report(min(first + chunk, grid.size), grid.size)
+            report(first + len(points), grid.size)
     table = _table(program, jax.tree.map(lambda *parts: np.concatenate(parts), *results))
     if store is not None:
         store.save_table(table)
@@ -132,10 +133,6 @@ def _usable_methods(
     if scenario.solver != "native":
         warn(f"A sweep uses the native solver, not {scenario.solver}.", 3)
     return tuple(chosen.values())
-
-
-def _blank(program: PointProgram, points: int) -> dict[str, np.ndarray]:
-    return {name: np.stack([values] * points) for name, values in program.blank().items()}
 
 
 def _table(program: PointProgram, result: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -221,13 +221,13 @@ class PointProgram:
         result = {"status": found["status"], "row": xp.array(rows, float)}
         return result | ({"opinions": found["opinions"]} if self.trajectories else {})
 
-    def blank(self, status: Status = Status.UNSOLVED) -> dict[str, np.ndarray]:
-        """The result of a point that has none."""
-        count, problem = len(self.methods), self.scenario.problem
-        shapes = {"row": (len(self.columns),), "opinions": (self.scenario.samples, *problem.initial.shape)}
+    def blank(self, status: Status = Status.UNSOLVED, points: int | None = None) -> dict[str, np.ndarray]:
+        """The result of a point that has none, or a stack of them."""
+        shape, problem = (*([] if points is None else [points]), len(self.methods)), self.scenario.problem
+        tails = {"row": (len(self.columns),), "opinions": (self.scenario.samples, *problem.initial.shape)}
         names = ("row", "opinions") if self.trajectories else ("row",)
-        arrays = {name: np.full((count, *shapes[name]), np.nan, problem.initial.dtype) for name in names}
-        return arrays | {"status": np.full(count, status.value, jax.dtypes.canonicalize_dtype(int))}
+        arrays = {name: np.full(shape + tails[name], np.nan, problem.initial.dtype) for name in names}
+        return arrays | {"status": np.full(shape, status.value, jax.dtypes.canonicalize_dtype(int))}
 
 
 def _figures(task: Task, method: AbstractMethod, times: Array, linear: bool) -> dict[str, Any]:
