@@ -21,10 +21,14 @@ T = TypeVar("T")
 
 
 class Snapshot(eqx.Module):
-    """Calls `function`, and equals another snapshot only if both traced to the same program."""
+    """Calls `function`, and equals another snapshot only if both traced to the same program.
+
+    `captured` has the tracers that the function closes over, so that whatever holds it counts as traced.
+    """
 
     function: Callable[[Any], Any]
     program: Hashable = eqx.field(static=True)
+    captured: list[Any]
 
     def __call__(self, argument: Any) -> Any:
         return self.function(argument)
@@ -51,8 +55,10 @@ def _traced(function: Callable[[Any], Any], example: Any) -> tuple[Snapshot, Any
     traced, shapes, others = eqx.filter_make_jaxpr(lambda apply, value: apply(value))(function, example)
     text, constants = re.sub("0x[0-9a-f]+", "", str(traced)), list(_constants(traced))
     # What a callback or an enclosing trace will supply cannot be known, so that program is never reused.
-    known = is_concrete(constants) and not re.search(r"\b(pure|io)_callback\b", text)
-    return Snapshot(function, _digest(text, constants) if known else object()), eqx.combine(shapes, others)
+    captured = [constant for constant in constants if not is_concrete(constant)]
+    known = not captured and not re.search(r"\b(pure|io)_callback\b", text)
+    program = _digest(text, constants) if known else object()
+    return Snapshot(function, program, captured), eqx.combine(shapes, others)
 
 
 def _constants(part: Any) -> Iterator[Any]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxrec._snapshot import snapshot
+from jaxrec._snapshot import Snapshot, snapshot
 from jaxrec._tracing import is_concrete
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.programs.compiled import compiled
@@ -40,29 +40,24 @@ def _drifts(dynamics: Dynamics, points: Any) -> tuple[Array, Array]:
     return jax.vmap(dynamics.drift)(points), jax.vmap(dynamics.drift_matrix().__matmul__)(points)
 
 
-class _Exercised(eqx.Module):
+def _exercise(dynamics: Dynamics, point: tuple[Array, Array]) -> tuple:
     """Calls all that a subclass overrides."""
-
-    dynamics: Dynamics
-
-    def __call__(self, point: tuple[Array, Array]) -> tuple:
-        dynamics = self.dynamics
-        others = [
-            getattr(dynamics, name)() for name in ("drift_matrix", "equilibrium") if dynamics.overrides(name)
-        ]
-        return dynamics(*point), dynamics.drift(point[0]), dynamics.forcing, dynamics.responsiveness, others
+    others = [
+        getattr(dynamics, name)() for name in ("drift_matrix", "equilibrium") if dynamics.overrides(name)
+    ]
+    return dynamics(*point), dynamics.drift(point[0]), dynamics.forcing, dynamics.responsiveness, others
 
 
-def code_of(dynamics: Dynamics) -> Hashable:
+def code_of(dynamics: Dynamics) -> Snapshot:
     """Tells what a subclass computes now from anything else."""
     point = dynamics.beliefs, dynamics.beliefs
-    return snapshot(_Exercised(dynamics), point, "dynamics", "opinions and recommendations")[0].program
+    return snapshot(eqx.Partial(_exercise, dynamics), point, "dynamics", "the pair z, w")[0]
 
 
 def forget_stale_programs(dynamics: Dynamics) -> None:
     """Programs are kept by class, so they must go if a variable that the subclass reads has changed."""
     leaves, structure = jax.tree.flatten(dynamics)
-    kind, code = (structure, *map(np.shape, leaves)), code_of(dynamics)
+    kind, code = (structure, *map(np.shape, leaves)), code_of(dynamics).program
     if _last_codes.setdefault(kind, code) != code or len(_last_codes) > _KEPT_CODES:
         release_programs()
         _last_codes.clear()

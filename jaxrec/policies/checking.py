@@ -1,6 +1,5 @@
 """Anything that users give as a policy, checked and in the one form that a loop takes."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrec._snapshot import snapshot
+from jaxrec._snapshot import Snapshot, snapshot
 from jaxrec.errors import InputError
 from jaxrec.model.controller import Controller, check_same_agents
 from jaxrec.model.policy import AbstractPolicy, Memoryless
@@ -37,7 +36,7 @@ class Exercised(eqx.Module):
         return wish, state, self.policy.rate(time, opinions, opinions, state)
 
 
-def checked_policy(problem: Problem, policy: Any) -> tuple[AbstractPolicy, Hashable]:
+def checked_policy(problem: Problem, policy: Any) -> tuple[AbstractPolicy, Snapshot | None]:
     """The policy, and what tells its code from any other."""
     if isinstance(policy, Controller):
         check_same_agents(problem, policy)
@@ -55,14 +54,14 @@ def checked_policy(problem: Problem, policy: Any) -> tuple[AbstractPolicy, Hasha
             f"The controller must return one array of agents × topics, {problem.initial.shape}, "
             f"not {getattr(result, 'shape', type(result).__name__)}."
         )
-    return Memoryless(found.function), found.program
+    return Memoryless(found.function), found
 
 
-def _with_state(problem: Problem, policy: AbstractPolicy) -> tuple[AbstractPolicy, Hashable]:
+def _with_state(problem: Problem, policy: AbstractPolicy) -> tuple[AbstractPolicy, Snapshot | None]:
     found, (wish, state, rate) = snapshot(Exercised(policy), problem.initial, "policy", "the opinions")
     if wish.shape != problem.initial.shape:
         raise InputError(f"recommend must return agents × topics, {problem.initial.shape}, not {wish.shape}.")
     wanted, given = (jax.tree.map(lambda part: getattr(part, "shape", ()), tree) for tree in (state, rate))
     if wanted != given:
         raise InputError(f"rate must return the shape of the state that start gives, {wanted}, not {given}.")
-    return found.function.policy, found.program  # type: ignore[attr-defined]
+    return found.function.policy, found  # type: ignore[attr-defined]

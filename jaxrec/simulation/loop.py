@@ -15,8 +15,9 @@ from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.controller import Controller
+from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.network import Network
-from jaxrec.model.own_dynamics import linearity
+from jaxrec.model.own_dynamics import code_of, linearity
 from jaxrec.model.platform import IDEAL, Platform
 from jaxrec.model.policy import AbstractPolicy, Memoryless
 from jaxrec.model.problem import Problem
@@ -36,7 +37,7 @@ class Loop(eqx.Module):
         linear: whether the dynamics are known to be those of `problem.reduced()`.
         idle: whether the policy is no intervention, w = z.
         has_events: whether the platform, the policy or the network may change something at an instant.
-        code: tells a user's code from any other.
+        code, captured: what tells a user's policy from any other, and the tracers that their code reads.
     """
 
     problem: Problem
@@ -48,6 +49,7 @@ class Loop(eqx.Module):
     idle: bool = eqx.field(static=True)
     has_events: bool = eqx.field(static=True)
     code: Hashable = eqx.field(static=True)
+    captured: list[Array]
 
     @property
     def controller(self) -> Controller | None:
@@ -83,7 +85,10 @@ def close_loop(
     if idle := policy is None:
         problem, policy = problem.ideal, _no_intervention(problem)
     platform = with_agents_chosen(problem).constraints
-    policy, code = checked_policy(problem, policy)
+    policy, own = checked_policy(problem, policy)
+    captured = [] if own is None else own.captured
+    if type(problem.dynamics) is not Dynamics:
+        captured = captured + code_of(problem.dynamics).captured
     has_events = platform is not IDEAL or not isinstance(policy, Memoryless) or changes is not None
     if limits is not None:
         if platform is not IDEAL:
@@ -97,8 +102,8 @@ def close_loop(
     )
     # What is known decides the policy and not the loop, so it must not tell programs apart.
     platform = with_fields(platform, knows_beliefs=True, opinion_limits=None, volatility=None)
-    linear = linearity(problem.dynamics) is True
-    return Loop(problem.ideal, policy, platform, later, times, linear, idle, has_events, code)
+    linear, code = linearity(problem.dynamics) is True, own and own.program
+    return Loop(problem.ideal, policy, platform, later, times, linear, idle, has_events, code, captured)
 
 
 def _no_intervention(problem: Problem) -> Controller:

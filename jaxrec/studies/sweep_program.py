@@ -91,7 +91,11 @@ class PointProgram:
             # Choices that give one graph the same structure may differ on the others.
             identity = *identity, self._split, scenario.structure.choices_by_name
         own = [self._code_of(method) for method in self.methods if not is_built_in(method)]
-        own += [] if type(scenario.problem.dynamics) is Dynamics else [code_of(scenario.problem.dynamics)]
+        own += (
+            []
+            if type(scenario.problem.dynamics) is Dynamics
+            else [code_of(scenario.problem.dynamics).program]
+        )
         return *identity, *own, *((name, self._code_of_metric(name)) for name in self.metrics)
 
     def _code_of(self, method: AbstractMethod) -> Any:

@@ -145,3 +145,22 @@ def test_process_noise_has_the_right_variance_with_a_state_or_held_recommendatio
     assert_close(np.mean(run.opinions[5:] ** 2), expected, 0.05)
     assert np.array_equal(run.opinions, jaxrec.simulate(problem, policy, seed=0, **options).opinions)
     assert not np.allclose(run.opinions, jaxrec.simulate(problem, policy, seed=1, **options).opinions)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["policy", "dynamics"])
+def test_grad_without_jit_reaches_what_a_closure_reads(part):
+    problem = jaxrec.Problem(nx.path_graph(3))
+
+    def cost(strength):
+        class Stubborn(jaxrec.Dynamics):
+            def __call__(self, opinions, shown):
+                return self.drift(opinions) + self.forcing + strength * jnp.tanh(shown - opinions)
+
+        if part == "policy":
+            return jaxrec.long_run_cost(problem, lambda opinions: strength * jnp.tanh(opinions))
+        own = problem.replace(dynamics=Stubborn(**vars(problem.dynamics)))
+        return jaxrec.long_run_cost(own, jnp.zeros_like)
+
+    up, down = (cost(jnp.array(0.5 + step)) for step in (1e-3, -1e-3))
+    assert_close(jax.grad(cost)(0.5), (up - down) / 2e-3, 1e-3)

@@ -22,7 +22,7 @@ _CHOICES = {
     "structure.mask": MASKS,
     "structure.clusters": COVERS,
     "design.methods": tuple(METHODS),
-    "design.solver": SOLVERS,
+    "design.solver": tuple(SOLVERS),
     "goal.move": TERMS,
 }
 _LISTS = ("design.methods", "goal.move")
