@@ -77,8 +77,8 @@ def long_run_cost(problem: Problem, policy: Any = None) -> Float[Array, ""]:
         return jnp.where(found.steady, found.cost, jnp.nan)
     if not found.steady:
         raise ConvergenceError(
-            "No long-run cost could be found for this loop: opinions diverge, or their mean cost was still "
-            "changing when the simulation ended. Look at jaxrec.simulate over a long horizon."
+            "This loop has no long-run cost that can be found: opinions diverge, or their mean cost was "
+            "still changing when the simulation ended. Look at jaxrec.simulate over a long horizon."
         )
     if not found.settled and found.cost < jnp.inf:
         warn("Opinions keep moving under this policy, so its long-run cost is a mean over their motion.")
