@@ -20,7 +20,7 @@ from jaxrec.linalg.batched import product
 from jaxrec.linalg.sparse import join_tiles
 from jaxrec.linalg.triangles import Wedges
 from jaxrec.programs.padding import padded_size, resized
-from jaxrec.programs.pattern import Pattern
+from jaxrec.programs.pattern import IN_BOUNDS, Pattern
 
 _WIDTHS = (8, 32, 128)
 # A dense product does about this many multiplications in the time that one number is fetched.
@@ -221,7 +221,7 @@ def _neighbors_together(mask: Pattern) -> np.ndarray:
 
 
 def _rows(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return values.at[index].get(**IN_BOUNDS)
 
 
 def _padded(index: np.ndarray, size: int, fill: int) -> np.ndarray:

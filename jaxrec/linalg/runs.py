@@ -6,7 +6,6 @@ which are summed side by side and then added once.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,9 +17,7 @@ from jaxtyping import Array, Float, Int
 from jaxrec._tracing import untraced_arrays
 from jaxrec.linalg.subsets import pairs_within
 from jaxrec.programs.padding import padded_size, resized
-from jaxrec.programs.pattern import Pattern
-
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+from jaxrec.programs.pattern import IN_BOUNDS, Pattern
 
 
 class Runs(eqx.Module):

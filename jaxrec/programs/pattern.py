@@ -22,6 +22,8 @@ _ROOM_IN_A_ROW, _MOST_SPARE_ROOM = 16, 1024
 _SORTED_AT_ONCE = 10_000
 # Up to here a table of all positions is quicker to make than a search among the entries.
 TABULATED_NODES = 128
+# Options of `array.at[index]` that skip the checks of an index which is known to be valid.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -294,4 +296,4 @@ def on_device(index: Any) -> Int[Array, "..."]:
 def take(values: Array, index: Array | np.ndarray, fill: float = 0.0) -> Array:
     """`values[index]`, in which the index one past the end gives `fill`."""
     padded = jnp.concatenate([values, jnp.full((1, *values.shape[1:]), fill, values.dtype)])
-    return padded.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return padded.at[index].get(**IN_BOUNDS)

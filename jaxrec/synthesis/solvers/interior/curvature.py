@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrec.linalg.batched import Matrices, diagonal_matrix, product
+from jaxrec.programs.pattern import IN_BOUNDS
 from jaxrec.synthesis.solvers.interior.linearization import Linearization
 from jaxrec.synthesis.solvers.interior.unknowns import Element, Family
 
@@ -118,7 +119,7 @@ def _rows(
     """For each unknown, its row of every term, for each of its images."""
     flat = index.mT.reshape(len(index), -1)
     if len(index) == 1:
-        found = matrices.at[:, flat[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        found = matrices.at[:, flat[0]].get(**IN_BOUNDS)
     else:
         found = jnp.take_along_axis(matrices, flat[:, :, None, None], axis=1, mode="promise_in_bounds")
     return found.reshape(len(matrices), index.shape[-1], -1, matrices.shape[-1])
@@ -132,6 +133,6 @@ def _lookup(table: Array, index: Array) -> Array:
     """Each cluster's flattened table at its own indices, or at the same ones for all."""
     flat = table.reshape(len(table), -1)
     if len(index) == 1:
-        return flat.at[:, index[0]].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return flat.at[:, index[0]].get(**IN_BOUNDS)
     found = jnp.take_along_axis(flat, index.reshape(len(index), -1), axis=1, mode="promise_in_bounds")
     return found.reshape(index.shape)

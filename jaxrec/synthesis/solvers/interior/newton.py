@@ -18,8 +18,7 @@ from jaxrec.linalg.batched import (
 )
 from jaxrec.linalg.dense import cholesky_solver, lu_solver
 from jaxrec.linalg.krylov import Operator, conjugate_gradients, weighted_squares
-from jaxrec.linalg.runs import IN_BOUNDS
-from jaxrec.programs.pattern import take
+from jaxrec.programs.pattern import IN_BOUNDS, take
 from jaxrec.synthesis.solvers.interior.unknowns import Element, Unknowns
 
 # Directions in which the optimum is not unique lose their curvature to rounding without this.
