@@ -1,5 +1,6 @@
 """The weights of the six-term cost."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,11 @@ import numpy as np
 # The terms that have a weight for each agent and topic, then all six.
 ENTRYWISE_TERMS = ("engagement", "polarization", "deviation", "effort", "mismatch")
 TERMS = ("engagement", "polarization", "deviation", "effort", "coherence", "mismatch")
+
+
+def total_of(terms: Mapping[str, Any]) -> Any:
+    """The five penalties less engagement."""
+    return sum((terms[term] for term in TERMS), -2 * terms["engagement"])
 
 
 class Cost(eqx.Module):

@@ -15,7 +15,7 @@ from jaxrec._warnings import warn
 from jaxrec.errors import InputError
 from jaxrec.model import arguments
 from jaxrec.model.assumptions import check_assumptions
-from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, value_range
+from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, total_of, value_range
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.labelled import Topics, by_id, topic_labels
 from jaxrec.model.network import Network, across
@@ -279,9 +279,7 @@ class Problem(eqx.Module):
         recommendation: Float[Array, "n m"],
         equilibrium: Float[Array, "n m"],
     ) -> Float[Array, ""]:
-        # The five penalties less engagement.
-        terms = self.cost_terms(opinions, recommendation, equilibrium)
-        return sum(terms.values(), -2 * terms["engagement"])
+        return total_of(self.cost_terms(opinions, recommendation, equilibrium))
 
 
 @LastResult

@@ -8,7 +8,7 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrec._tracing import untraced_arrays, with_namespace
-from jaxrec.model.cost import TERMS
+from jaxrec.model.cost import TERMS, total_of
 from jaxrec.model.partition import Roster
 from jaxrec.simulation.field import Field
 from jaxrec.simulation.loop import Loop
@@ -65,7 +65,7 @@ class Trajectory(eqx.Module):
     @property
     def total_cost(self) -> Float[Array, " samples"]:
         """The integral so far of the stage cost: the five penalties less engagement."""
-        return sum(self.costs.values(), -2 * self.costs["engagement"])
+        return total_of(self.costs)
 
 
 class Samples(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrec._tracing import untraced_arrays, with_namespace
-from jaxrec.model.cost import TERMS
+from jaxrec.model.cost import TERMS, total_of
 from jaxrec.programs.compiled import compiled
 from jaxrec.simulation.driver import Stops
 from jaxrec.simulation.loop import Loop
@@ -73,7 +73,7 @@ class Windows(eqx.Module):
         """Three times, two mean costs, how far opinions moved in the later window, and the last sample."""
         order = self.before + jnp.argsort(samples.times[self.before :])
         times, terms = samples.times[order], samples.integrals[order, 1:]
-        early, late = jnp.diff(terms.sum(1) - 2 * terms[:, TERMS.index("engagement")]) / jnp.diff(times)
+        early, late = jnp.diff(total_of(dict(zip(TERMS, terms.T, strict=True)))) / jnp.diff(times)
         middle, end = jax.lax.stop_gradient(samples.opinions[order[1:]])
         # Opinions that fade to zero are at rest too.
         size = jnp.maximum(jnp.abs(end).max(), _NO_COST**0.5)

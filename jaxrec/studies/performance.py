@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxrec.analysis.constrained_optimum import constrained_optimum
+from jaxrec.model.cost import total_of
 from jaxrec.model.problem import Problem
 from jaxrec.policies.stability import Stability
 from jaxrec.simulation.long_run import Equilibrium, LongRun, at_rest
@@ -60,7 +61,7 @@ class Performance:
         if self.trajectory is None:
             return math.nan
         ends = {term: float(np.asarray(cost)[-1]) for term, cost in self.trajectory.costs.items()}
-        return sum(ends.values()) - 2 * ends["engagement"]
+        return total_of(ends)
 
 
 def at_best(problem: Problem) -> LongRun:

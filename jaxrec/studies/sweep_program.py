@@ -18,7 +18,7 @@ from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.analysis.estimated_cost import PROBES, CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.errors import InputError
-from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS
+from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, total_of
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.network import Network
@@ -216,7 +216,7 @@ class PointProgram:
         xp, found = with_namespace(found)
         estimate, rows = CostEstimate(found["probes"], xp.array(True)), []
         found |= {"estimated_cost": estimate.value, "standard_error": estimate.standard_error}
-        found["total_cost"] = sum(found[term] for term in TERMS) - 2 * found["engagement"]
+        found["total_cost"] = total_of(found)
         for place in range(len(self.methods)):
             z, w = found["opinions"][place, -1], found["shown"][place]
             own = {f"final_{name}": value for name, value in measures(problem.network, z, w).items()}
