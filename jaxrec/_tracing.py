@@ -13,7 +13,7 @@ from jaxrec.errors import InputError
 T = TypeVar("T")
 # JAX adds its settings as attributes at run time.
 config: Any = jax.config
-_PROBE = np.zeros((), np.float32)
+_probe = jax.jit(lambda: False)
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -23,7 +23,7 @@ def is_concrete(*trees: Any) -> bool:
 
 def is_staged() -> bool:
     """Whether a `jit` or a loop is being traced, so that even work on constants is only recorded."""
-    return not is_concrete(jax.device_put(_PROBE))
+    return isinstance(_probe(), jax.core.Tracer)
 
 
 def is_plain(*trees: Any) -> bool:
@@ -33,11 +33,12 @@ def is_plain(*trees: Any) -> bool:
 
 def untraced_arrays(tree: Any) -> Any:
     """Host arrays as device arrays that may be cached, since no trace in progress captures them."""
+    leaves, structure = jax.tree.flatten(tree)
+    on_host = {place: leaf for place, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)}
     # Within a custom derivative rule, `ensure_compile_time_eval` would still give tracers.
     with jax.core.eval_context():
-        return jax.tree.map(
-            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
-        )
+        moved = jax.device_put(on_host) if on_host else {}
+    return jax.tree.unflatten(structure, [moved.get(place, leaf) for place, leaf in enumerate(leaves)])
 
 
 def with_fields(module: T, **fields: Any) -> T:

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrec import thresholds
 from jaxrec._memory import require_memory
+from jaxrec._threads import one_blas_thread
 from jaxrec._tracing import is_plain, untraced_arrays
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.analysis.optimality.dense import checked_cost
@@ -47,7 +48,9 @@ def exact_cost(
     by_modes = problem.states > thresholds.DENSE_STATES and is_separable(problem)
     by_parts = by_modes or problem.states <= thresholds.UNCOMPILED_STATES
     if disturbance is None and by_parts and is_plain(problem, controller):
-        cost = sum(map(checked_cost, Parts(problem).loops(controller)))
+        # Idle BLAS threads would spin on the cores that XLA needs for the next mode.
+        with one_blas_thread():
+            cost = sum(map(checked_cost, Parts(problem).loops(controller)))
         if np.isfinite(cost):
             return untraced_arrays(np.array(cost))
     return _exact_cost(problem, controller, excitation_of(problem, disturbance))

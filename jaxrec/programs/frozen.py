@@ -90,7 +90,7 @@ def revealed(data: Any) -> Any:
 
 
 def is_frozen(node: Any) -> bool:
-    return isinstance(node, Frozen | Withheld)
+    return isinstance(node, (Frozen, Withheld))
 
 
 def digest_of(kind: str, *content: Any) -> bytes:
