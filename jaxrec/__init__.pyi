@@ -1,4 +1,6 @@
 from . import plot as plot
+from .analysis.bound.lower_bound import LowerBound as LowerBound
+from .analysis.bound.lower_bound import lower_bound as lower_bound
 from .analysis.choosing_agents import Reach as Reach
 from .analysis.choosing_agents import choose_reach as choose_reach
 from .analysis.estimated_cost import estimate_cost as estimate_cost
@@ -27,6 +29,10 @@ from .model.network import Network as Network
 from .model.platform import Platform as Platform
 from .model.policy import AbstractPolicy as AbstractPolicy
 from .model.problem import Problem as Problem
+from .model.response import AbstractResponse as AbstractResponse
+from .model.response import Backfire as Backfire
+from .model.response import BoundedConfidence as BoundedConfidence
+from .model.response import Saturating as Saturating
 from .policies.platform_policy import PlatformPolicy as PlatformPolicy
 from .policies.stability import Stability as Stability
 from .policies.stability import stability as stability

@@ -53,6 +53,11 @@ def with_namespace(tree: T) -> tuple[Any, T]:
     return (np, jax.tree.map(np.asarray, tree)) if is_concrete(tree) else (jnp, tree)
 
 
+def namespace_of(*arrays: Any) -> Any:
+    """`jax.numpy` if any of these is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def refusing_derivatives(values: Any, message: str) -> Any:
     """The values; differentiating through them raises, where it would otherwise be silently wrong."""

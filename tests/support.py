@@ -114,10 +114,12 @@ def printed(problem):
         for term in ENTRYWISE_TERMS
     }
     C = np.asarray(problem.dynamics.coupling)
-    A_uz = np.kron(np.eye(n), C - np.eye(m)) - np.kron(np.diag(graph.sum(1)) - graph + anchoring, np.eye(m))
+    A_uz = np.kron(np.eye(n), C - np.eye(m)) - np.kron(
+        np.diag(np.abs(graph).sum(1)) - graph + anchoring, np.eye(m)
+    )
     d = np.kron(anchoring, np.eye(m)) @ np.ravel(problem.dynamics.beliefs)
     z_eq = -np.linalg.solve(A_uz, d)
-    ties = (graph + graph.T) / 2 * (problem.groups.index[:, None] == problem.groups.index)
+    ties = (graph.clip(0) + graph.clip(0).T) / 2 * (problem.groups.index[:, None] == problem.groups.index)
     F = float(problem.cost.coherence) * np.kron(np.diag(ties.sum(1)) - ties, np.eye(m))
     N, R = -W["engagement"] / 2 - W["mismatch"], W["effort"] + F + W["mismatch"]
     cross = np.linalg.solve(R, N)

@@ -83,7 +83,7 @@ def _with_observed(problem: Problem) -> Problem:
     if count == n:
         return with_fields(problem, platform=dataclasses.replace(problem.constraints, observed=None))
     if problem.states > thresholds.DENSE_STATES:
-        followers = problem.dynamics.ties.to_scipy().sum(0)
+        followers = abs(problem.dynamics.ties.to_scipy()).sum(0)
         return _with_marks(problem, "observed", np.argsort(-followers, kind="stable")[:count])
     spread = Response(problem).dense * np.repeat(np.asarray(problem.dynamics.anchoring, float), m)
     covariance = spread @ spread.T

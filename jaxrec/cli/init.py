@@ -30,9 +30,8 @@ def execute(options: argparse.Namespace, reporter: Reporter) -> int:
     found = inspect(reading)
     text = scenario_text(reading, found, target.parent)
     write_atomically(target, lambda file: file.write(text.encode("utf-8", "replace")))
-    for note in reading.notes + ["The scenario drops the edges of negative weight."] * bool(
-        found["negative_weights"]
-    ):
+    drops = bool(found["negative_weights"]) and keys.negative != "keep"
+    for note in reading.notes + ["The scenario drops the edges of negative weight."] * drops:
         print(f"note: {note}", file=sys.stderr)
     print(f"Wrote {target}. Edit it, then: jaxrec run {target} --out results")
     return 0

@@ -17,7 +17,7 @@ NETWORK_FLAGS = {
     "no_tie": ("--no-tie", "VALUES", "the values that stand for no tie, such as NA or 9,10"),
     "relation": ("--relation", "NAME", "which of the file's relations to read"),
     "variable": ("--variable", "NAME", "which of the file's matrices, sheets or networks to read"),
-    "negative": ("--negative", "drop", "leave out edges of negative weight"),
+    "negative": ("--negative", "drop|keep", "leave out edges of negative weight, or keep them as distrust"),
     "normalize": ("--normalize", "rows", "make each agent's weights sum to one"),
     "format": ("--format", "FORMAT", "such as edge-list or adjacency, if that cannot be told"),
 }

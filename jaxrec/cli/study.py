@@ -34,6 +34,8 @@ def carry_out(
     comparison = interruptibly(lambda: study(read_source(options, reporter)))
     _require_a_design(comparison)
     if saves:
+        reporter.step("Asking what happens if people resist")
+        interruptibly(lambda: comparison.resistance)
         _save_and_print(comparison, options, reporter)
     outcomes = comparison.outcomes.values()
     simulated = any(outcome.trajectory is not None for outcome in outcomes)

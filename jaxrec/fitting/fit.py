@@ -133,6 +133,8 @@ def fit(
         fitted = jaxrec.fit(problem.network, table, progress=False)
     """
     network = network if isinstance(network, Network) else Network(network)
+    if np.any(np.asarray(network.weights) < 0):
+        raise InputError('A fit takes no ties of negative weight. Read the network with negative = "drop".')
     given = Path(observations).expanduser() if isinstance(observations, str | os.PathLike) else observations
     source = given if isinstance(given, Source) else Source(given, name="the observations")
     if beliefs not in ("auto", "first", "estimated"):

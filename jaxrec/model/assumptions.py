@@ -43,8 +43,10 @@ def check_assumptions(dynamics: Dynamics, cost: Cost, initial: Array, groups: Pa
 def is_well_posed(dynamics: Dynamics, cost: Cost) -> Bool[Array, ""]:
     """Whether the signs are right and the uncontrolled dynamics stable, for values that may be traced."""
     coupling, anchoring = dynamics.coupling, dynamics.anchoring
-    positive = jax.tree.leaves([anchoring, cost.effort, cost.mismatch, dynamics.given_responsiveness])
-    not_negative = jax.tree.leaves([dynamics.network.padded_weights, dynamics.given_influence, cost])
+    widths = [response.width for response in (dynamics.response, dynamics.peers) if response is not None]
+    positive = jax.tree.leaves([anchoring, cost.effort, cost.mismatch, dynamics.given_responsiveness, widths])
+    ties = None if dynamics.network.signed else dynamics.network.padded_weights
+    not_negative = jax.tree.leaves([ties, dynamics.given_influence, cost])
     xp, (positive, not_negative) = with_namespace((positive, not_negative))
     if is_concrete(coupling):
         C = np.asarray(coupling)
@@ -115,7 +117,7 @@ def _check_convexity(dynamics: Dynamics, cost: Cost, groups: Partition) -> None:
     agents, topics = np.nonzero(w["engagement"] >= limits)
     if not len(agents):
         return
-    adjacency = dynamics.ties.to_scipy()
+    adjacency = dynamics.ties.to_scipy().maximum(0)
     for group, topic in dict.fromkeys(zip(groups.index[agents].tolist(), topics.tolist(), strict=True)):
         members = np.flatnonzero(groups.index == group)
         ties = adjacency[members][:, members].toarray()

@@ -85,8 +85,8 @@ def _branch(problem: Problem, arguments: tuple, modal: Callable, general: Callab
 
 
 def _has_modes(problem: Problem) -> bool:
-    """A user's dynamics may treat topics in any way."""
-    return problem.topics > 1 and type(problem.dynamics) is Dynamics
+    """A user's dynamics may treat topics in any way, and a response weighs them together."""
+    return problem.topics > 1 and type(problem.dynamics) is Dynamics and not problem.dynamics.has_response
 
 
 def _topic_terms(problem: Problem) -> list[str]:

@@ -20,7 +20,7 @@ _last_codes: dict[Hashable, Hashable] = {}
 
 def linearity(dynamics: Dynamics) -> bool | None:
     """Whether the linear plant is the whole of the dynamics; None if traced values leave that open."""
-    if dynamics.overrides("__call__"):
+    if dynamics.has_response or dynamics.overrides("__call__", "push", "unsteered"):
         return False
     if not dynamics.overrides("drift", "drift_matrix"):
         return True

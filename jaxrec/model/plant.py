@@ -13,7 +13,7 @@ from jaxrec.linalg.batched import diagonal_matrix, inverse, is_positive_definite
 from jaxrec.linalg.sparse import Factors, Matrix, TiledMatrix
 from jaxrec.model.cost import Cost
 from jaxrec.model.dynamics import Dynamics
-from jaxrec.model.network import ties_of
+from jaxrec.model.network import positive_ties
 from jaxrec.model.partition import Partition
 from jaxrec.programs.compiled import compiled
 from jaxrec.programs.pattern import Pattern
@@ -142,7 +142,7 @@ def derive_plant(dynamics: Dynamics, cost: Cost, groups: Partition, reached: Arr
                 steered = jax.tree.map(partial(jnp.where, reached), steered, alone)
             return steered[0], effort, *steered[1:], jnp.all((effort > 0) & (Q > 0))
         index, identity, rows = groups.subsets.index(), _identity(pattern), pattern.ends[0]
-        ties = ties_of(dynamics.ties).on(pattern).tiles
+        ties = positive_ties(dynamics.ties).on(pattern).tiles
         diagonals = [index.split((identity * weight[rows, None])[:, :, None]) for weight in (effort, state)]
         alignments = index.split((identity * alignment[rows, None])[:, :, None])
         reach = [] if reached is None else [index.split((identity * reached[rows, None])[:, :, None])]

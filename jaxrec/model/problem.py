@@ -18,12 +18,14 @@ from jaxrec.model.assumptions import check_assumptions
 from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, Cost, describe_cost, total_of, value_range
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.labelled import Topics, by_id, topic_labels
-from jaxrec.model.network import Network, across
+from jaxrec.model.network import Network, across, positive_ties
 from jaxrec.model.own_dynamics import forget_stale_programs, linearity
 from jaxrec.model.partition import Partition
 from jaxrec.model.plant import Plant, derive_plant
 from jaxrec.model.platform import IDEAL, Count, Platform, describe_platform
 from jaxrec.model.platform_arguments import bound_platform
+from jaxrec.model.response import WIDTHS, AbstractResponse, describe_response
+from jaxrec.model.response_arguments import bound_response
 from jaxrec.programs.frozen import Withheld
 from jaxrec.programs.pattern import on_device
 
@@ -32,7 +34,8 @@ if TYPE_CHECKING:
 
 _FACTORS = ("influence", "responsiveness")
 _ARRAYS = ("coupling", "anchoring", "beliefs")
-_REPLACEABLE = (*_FACTORS, *_ARRAYS, "initial", "edge_weights", "dynamics", "platform", *TERMS)
+_RESPONSES = (*WIDTHS, *WIDTHS.values())
+_REPLACEABLE = (*_FACTORS, *_ARRAYS, *_RESPONSES, "initial", "edge_weights", "dynamics", "platform", *TERMS)
 
 
 class Problem(eqx.Module):
@@ -53,6 +56,9 @@ class Problem(eqx.Module):
         groups: each agent's exposure group, as labels or an attribute's name. By default
             each agent is alone.
         platform: a `Platform`, whose constraints every design and simulation then keeps.
+        response: how people respond to a recommendation at a distance, such as `BoundedConfidence(0.3)`.
+            By default they are linear, as in the paper.
+        peers: likewise, how they respond to those whom they follow. The width is the follower's.
 
     Example:
         club = jaxrec.Problem(nx.karate_club_graph(), anchoring=0.5, groups="club")
@@ -78,6 +84,8 @@ class Problem(eqx.Module):
         cost: Cost | None = None,
         groups: Any = None,
         platform: Platform | None = None,
+        response: AbstractResponse | None = None,
+        peers: AbstractResponse | None = None,
     ) -> None:
         network = network if isinstance(network, Network) else Network(network)
         roster, topics = network.roster, None
@@ -99,6 +107,8 @@ class Problem(eqx.Module):
             beliefs,
             given_influence=_factor(influence, "influence", network),
             given_responsiveness=_factor(responsiveness, "responsiveness", network),
+            response=bound_response(response, "response", roster),
+            peers=bound_response(peers, "peers", roster),
         )
         self.initial = (
             beliefs if initial is None else arguments.opinions(initial, "initial", roster, topics, names)
@@ -120,6 +130,8 @@ class Problem(eqx.Module):
         given = "".join(
             f" {name}: {value_range(value)}," for name, value in factors.items() if value is not None
         )
+        responses = {name: found for name in WIDTHS if (found := getattr(self.dynamics, name)) is not None}
+        given += "".join(f" {name}: {describe_response(found)}," for name, found in responses.items())
         platform = "" if self.platform is None else f",\n        platform: {describe_platform(self.platform)}"
         return (
             f"Problem(agents: {self.network.size:,}, ties: {len(self.network.edges):,}, topics: "
@@ -154,6 +166,13 @@ class Problem(eqx.Module):
         return self if self.platform is None else with_fields(self, platform=None)
 
     @property
+    def linear(self) -> "Problem":
+        """The same problem with people who respond linearly, to recommendations and to each other."""
+        if not self.dynamics.has_response:
+            return self
+        return with_fields(self, dynamics=with_fields(self.dynamics, response=None, peers=None))
+
+    @property
     def constraints(self) -> Platform:
         # The platform as a part of the loop, where having none is one more platform.
         return IDEAL if self.platform is None else self.platform
@@ -169,7 +188,8 @@ class Problem(eqx.Module):
             changes: any of `coupling`, `anchoring`, `influence`, `responsiveness`, `beliefs`, `initial`,
                 `edge_weights` (in the order of `network.weights`) and the six weights of `Cost`; or
                 `dynamics`, an instance of your own subclass of `Dynamics`, which
-                later replacements keep; or `platform`.
+                later replacements keep; or `platform`, `response`, `peers`, `response_width` or
+                `peers_width`.
         """
         for name in changes.keys() - _REPLACEABLE:
             raise InputError(f"A problem has no {name!r} to replace. Choose among {', '.join(_REPLACEABLE)}.")
@@ -197,6 +217,13 @@ class Problem(eqx.Module):
         kept |= {
             name: given for name in _FACTORS if (given := getattr(dynamics, f"given_{name}")) is not None
         }
+        for name, width in WIDTHS.items():
+            kept[name] = response = changes.pop(name, getattr(dynamics, name))
+            if width in changes and not isinstance(response, AbstractResponse):
+                remedy = f"First choose its {name}, such as bounded confidence."
+                raise InputError(f"has no effect on a linear model. {remedy}", argument=width)
+            if width in changes:
+                kept[name] = with_fields(response, width=changes.pop(width))
         if "responsiveness" in changes and dynamics.overrides("responsiveness"):
             raise InputError(
                 f"is set by {type(dynamics).__name__} itself. Change it there.", argument="responsiveness"
@@ -242,7 +269,7 @@ class Problem(eqx.Module):
 
         Of a platform it has the reach alone: B is zero for those beyond it.
         """
-        return plant_of(self)
+        return plant_of(self.linear)
 
     def cost_terms(
         self,
@@ -266,11 +293,11 @@ class Problem(eqx.Module):
         }
 
     def _discord(self, w: Float[Array, "n m"]) -> Float[Array, ""]:
-        """Σ Γ_ij ‖w_i − w_j‖² over the edges within exposure groups."""
+        """Σ Γ_ij ‖w_i − w_j‖² over the positive ties within exposure groups."""
         if len(self.groups) == self.network.size:
             return jnp.zeros((), w.dtype)
         apart = across(self.network.edges, on_device(self.groups.index))
-        ties = jnp.where(apart == 0, self.dynamics.ties.padded_weights, 0)
+        ties = jnp.where(apart == 0, positive_ties(self.dynamics.ties).values[:, 0], 0)
         return jnp.sum(ties[:, None] * across(self.network.edges, w) ** 2)
 
     def stage_cost(
@@ -305,15 +332,26 @@ def check_problem(problem: Any, linear: bool = True, ideal: bool = True) -> None
             "This is for the ideal loop, and says nothing of one under a platform's constraints. Use "
             "jaxrec.stability, long_run_cost, simulate or compare for that, or pass problem.ideal."
         )
-    if type(problem.dynamics) is Dynamics:
-        return
-    forget_stale_programs(problem.dynamics)
-    if linear and linearity(problem.dynamics) is False:
+    if problem.dynamics.has_own_code:
+        forget_stale_programs(problem.dynamics)
+    if linear:
+        warn_if_nonlinear(problem.dynamics, 4)
+
+
+def warn_if_nonlinear(dynamics: Dynamics, stacklevel: int) -> None:
+    if dynamics.has_response:
         warn(
-            f"{type(problem.dynamics).__name__} is not linear, or ties agents who share no edge. Designs, "
+            "People respond nonlinearly here, but only sparse-riccati designs for that. Other designs, "
+            "goals, certificates and transient costs are for the linear model. Simulations and long-run "
+            "costs are for the real one.",
+            stacklevel,
+        )
+    elif linearity(dynamics) is False:
+        warn(
+            f"{type(dynamics).__name__} is not linear, or ties agents who share no edge. Designs, "
             "certificates and transient costs are for the linear plant of problem.reduced(). Simulations and "
             "long-run costs are for your dynamics.",
-            3,
+            stacklevel,
         )
 
 

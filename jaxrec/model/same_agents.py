@@ -23,13 +23,15 @@ def network_like(model: Network, graph: Any) -> Network:
     if not is_matrix:
         if network.agents != model.agents:
             order = _places(model.agents, network.agents)
-            network = Network(network.to_scipy()[order][:, order])
+            network = Network(network.to_scipy()[order][:, order], negative="keep")
     elif network.size != model.size:
         raise InputError(
             f"It has {network.size} rows, and the scenario {model.size} agents. Give each a row."
         )
     # The agents' data is the scenario's.
-    return with_fields(network, roster=model.roster, convention=model.convention)
+    network = with_fields(network, roster=model.roster, convention=model.convention, signed=model.signed)
+    network.check_weights(network.padded_weights)
+    return network
 
 
 def _places(wanted: tuple[Hashable, ...], found: tuple[Hashable, ...]) -> list[int]:

@@ -25,7 +25,7 @@ Format = Literal[
 ]
 Arrow = Literal["follows", "influences"]
 Normalize = Literal["none", "rows"]
-Negative = Literal["refuse", "drop"]
+Negative = Literal["refuse", "drop", "keep"]
 Repeats = Literal["largest", "sum"]
 Decimal = Literal["point", "comma"]
 NETWORK_CHOICES = {

@@ -47,12 +47,12 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
             graph, weights=np.where(is_no_tie(source, graph.weights), 0, graph.weights)
         )
     if keys.weight is False:
-        signs = np.sign(graph.weights) if keys.negative == "drop" else graph.weights != 0
+        signs = np.sign(graph.weights) if keys.negative != "refuse" else graph.weights != 0
         graph = dataclasses.replace(graph, weights=signs.astype(float))
-        if keys.negative != "drop":
+        if keys.negative == "refuse":
             source.note(
                 "every listed edge is a tie of weight 1, even a hostile one. If some are, "
-                'set network.negative = "drop".'
+                'set network.negative = "drop" or "keep".'
             )
     _refuse(
         graph,
@@ -62,12 +62,12 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
     )
     loops, zeros = graph.sources == graph.targets, graph.weights == 0
     negative = (graph.weights < 0) & ~loops
-    if keys.negative != "drop" and not allow_negative:
+    if keys.negative == "refuse" and not allow_negative:
         _refuse(
             graph,
             negative,
             "negative",
-            'The model has no distrust: set network.negative = "drop" to leave such edges out.',
+            'Set network.negative = "drop" to leave such edges out, or "keep" if they stand for distrust.',
         )
     dropped = {"self-loops, which have no effect": loops, "edges of weight 0": zeros & ~loops}
     dropped |= {"edges of negative weight": negative} if keys.negative == "drop" else {}
@@ -101,15 +101,21 @@ def distinct_ties(graph: Graph, allow_negative: bool = False) -> Ties:
     if repeats := len(weights) - matrix.nnz:
         rule = "adding their weights"
         if keys.repeats == "largest":
-            matrix, rule = (
-                _largest(a, b, weights, n),
-                'keeping the largest weight. To add them, set network.repeats = "sum"',
-            )
+            matrix, least = _largest(a, b, weights, n), -_largest(a, b, -weights, n)
+            rule = 'keeping the largest weight. To add them, set network.repeats = "sum"'
+            first, second = (matrix.multiply(least) < 0).nonzero()
+            if len(first) and keys.negative == "keep":
+                raise source.error(
+                    f"the edge from {agents[first[0]]} to {agents[second[0]]} is listed with both signs. "
+                    "Keep "
+                    'one, or set network.repeats = "sum" to add them.'
+                )
+            matrix.data = np.where(matrix.data < 0, least.data, matrix.data)
         source.note(f"merged repeated edges ({repeats:,}), {rule}.")
     counts = int(loops.sum()), int((zeros & ~loops).sum()), repeats, int(negative.sum())
     pairs = list(dict.fromkeys(zip(a[:1000].tolist(), b[:1000].tolist(), strict=True)))[:_SHOWN]
-    first = [(agents[row], agents[col], float(matrix[row, col])) for row, col in pairs]
-    return Ties(agents, attributes, matrix, directed, *counts, first)
+    shown = [(agents[row], agents[col], float(matrix[row, col])) for row, col in pairs]
+    return Ties(agents, attributes, matrix, directed, *counts, shown)
 
 
 def _refuse(graph: Graph, faulty: np.ndarray, fault: str, remedy: str) -> None:

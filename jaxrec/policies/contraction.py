@@ -7,7 +7,7 @@ diagonal and take the sizes of its other entries. All runs converge if some v > 
     ⌈A⌉ v + |F| v < 0,                                 for any clipping, holding or delay;
     ⌈A − θ F⌉ v + h |F| (|A| + |F|) v < 0,             for θ = 1 and, with clipping, θ = 0,
 
-where h is the holding time. With v = 1 a Laplacian drops out of ⌈A⌉ v, whatever its weights.
+where h is the holding time. With v = 1 a Laplacian drops out of ⌈A⌉ v, whatever its weights and their signs.
 """
 
 from collections.abc import Iterator
@@ -59,7 +59,7 @@ class LureSystem:
 
     @property
     def A(self) -> csr_array:
-        return self.own + self.spread(self.ties - diags_array(self.ties.sum(1)))
+        return self.own + self.spread(self.ties - diags_array(abs(self.ties).sum(1)))
 
 
 def tolerated_change(loop: LureSystem) -> float | None:
@@ -80,7 +80,7 @@ def growth_on_any_network(loop: LureSystem, size: int) -> np.ndarray:
 
 def _shares(loop: LureSystem, size: int) -> Iterator[float]:
     """One for each proof, by tiles of this size."""
-    ties = loop.spread(loop.ties) if size == 1 else loop.ties
+    ties = abs(loop.spread(loop.ties) if size == 1 else loop.ties)
     degrees, pairs, h = ties.sum(1), ties.tocoo(), loop.interval
     (own, own_sizes), (pull, F) = compared(loop.own, size), compared(-loop.F, size)
     clipped, sloped = loop.clipping != "none", loop.keeps_sign(size)

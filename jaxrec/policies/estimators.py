@@ -63,8 +63,7 @@ class AbstractEstimator(eqx.Module):
 
     def _predicted(self, opinions: Array, shown: Array, beliefs: Array) -> Array:
         dynamics = with_fields(self.dynamics, beliefs=beliefs)
-        push = jnp.where(self.reached, dynamics.responsiveness * (shown - opinions), 0)
-        return dynamics.drift(opinions) + dynamics.forcing + push
+        return dynamics.unsteered(opinions) + jnp.where(self.reached, dynamics.push(shown - opinions), 0)
 
 
 class LocalObserver(AbstractEstimator):

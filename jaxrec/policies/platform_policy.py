@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrec._tracing import untraced_arrays, with_fields
-from jaxrec.analysis.constrained_optimum import Optimum, Triple, constrained_optimum, optimum_from
-from jaxrec.analysis.steady_state import settling_controller
+from jaxrec.analysis.constrained_optimum import Optimum, constrained_optimum, optimum_from
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller, controller_for
 from jaxrec.model.network import Network
@@ -28,10 +27,10 @@ _SWEEPS = 60
 
 
 class Plan(NamedTuple):
-    """The best steady state for these beliefs, as the solver's `unknown` and as a policy's offset."""
+    """The best steady state for these beliefs, as its solver has it and as a policy's offset."""
 
     beliefs: Float[Array, "n m"]
-    unknown: Triple
+    solution: Any
     offset: Float[Array, " nm"]
 
 
@@ -39,7 +38,7 @@ class Learning(eqx.Module):
     """What a policy needs to plan again: the problem as the platform knows it, and its first solution."""
 
     problem: Problem
-    unknown: Triple
+    solution: Any
 
 
 class PlatformPolicy(Controller, AbstractPolicy):
@@ -82,7 +81,10 @@ class PlatformPolicy(Controller, AbstractPolicy):
             opinions = jnp.where(
                 self.estimator.seen & (self.platform.noise is None), opinions, state.opinions
             )
-        return self.allowed(self._signal(opinions) - self.cross @ opinions)
+        return self.allowed(self.wish(time, opinions))
+
+    def wish(self, time: Array, opinions: Array) -> Array:
+        return self._signal(opinions) - self.cross @ opinions
 
     def allowed(self, wish: Array) -> Array:
         return nearest_allowed(self.platform, wish)
@@ -105,7 +107,7 @@ class PlatformPolicy(Controller, AbstractPolicy):
 
     def first_plan(self) -> Plan | None:
         known = self.learning
-        return None if known is None else Plan(known.problem.dynamics.beliefs, known.unknown, self.offset)
+        return None if known is None else Plan(known.problem.dynamics.beliefs, known.solution, self.offset)
 
     def next_plan(self, plan: Plan | None, state: Estimate) -> Plan | None:
         if self.learning is None or plan is None:
@@ -114,11 +116,14 @@ class PlatformPolicy(Controller, AbstractPolicy):
 
         def revised() -> Plan:
             problem = with_fields(known, dynamics=with_fields(known.dynamics, beliefs=state.beliefs))
-            best = optimum_from(problem, problem.dynamics.equilibrium(), plan.unknown)
-            offset = _offset(self.platform, self.feedback, self.cross, best)
-            return Plan(state.beliefs, best.unknown, jnp.where(best.converged, offset, jnp.nan))
+            return Plan(state.beliefs, *self.revised(problem, plan))
 
         return jax.lax.cond(jnp.abs(state.beliefs - plan.beliefs).max() > _UNCHANGED, revised, lambda: plan)
+
+    def revised(self, problem: Problem, plan: Plan) -> tuple[Any, Array]:
+        # The solution and the offset for a problem with the latest beliefs.
+        best = optimum_from(problem, problem.dynamics.equilibrium(), plan.solution)
+        return best.unknown, _offset(self.platform, self.feedback, self.cross, best)
 
     def following(self, plan: Plan | None, network: Network) -> Self:
         if (estimator := self.estimator) is not None:
@@ -159,17 +164,10 @@ def myopic_policy(problem: Problem) -> Controller:
     return PlatformPolicy(**parts) if plain else MyopicPolicy(**parts, R=R)
 
 
-def settling_policy(problem: Problem, gain: Matrix, target: Float[Array, "n m"]) -> Controller:
-    """The policy with this gain that leads to the best steady state, `target`, as the platform knows it."""
-    if problem.platform is None:
-        return settling_controller(problem, gain, target)
-    return platform_policy(problem, gain)
-
-
 def platform_policy(problem: Problem, gain: Matrix) -> PlatformPolicy:
-    """For a problem whose agents are chosen. Nothing here reads hidden beliefs."""
+    """For chosen agents. It takes a catalogue as its convex hull, and reads no hidden belief."""
     known, platform = as_known(problem), problem.constraints
-    gain, plant = _within_reach(platform, gain), problem.reduced()
+    gain, plant = within_reach(platform, gain), problem.reduced()
     best, learning = constrained_optimum(problem) if platform.knows_beliefs else None, None
     if best is None:
         # Limits on opinions that the first guess cannot meet are approached as nearly as they can be.
@@ -185,7 +183,7 @@ def applied_naively(problem: Problem, controller: Controller) -> PlatformPolicy:
 
 
 @compiled
-def _within_reach(platform: Platform, gain: Matrix) -> Matrix:
+def within_reach(platform: Platform, gain: Matrix) -> Matrix:
     return gain.scaled(platform.reach[:, None] * jnp.ones_like(platform.limits[0]))
 
 

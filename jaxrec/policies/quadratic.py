@@ -26,9 +26,8 @@ def tolerated_change(loop: LureSystem) -> float | None:
     if loop.clipping == "groups":
         return None
     A, F, clipped = loop.A.toarray(), loop.F.toarray(), loop.clipping != "none"
-    reach = max(
-        np.linalg.norm((loop.ties + diags_array(loop.ties.sum(1))).toarray(), 2), np.finfo(float).tiny
-    )
+    ties = abs(loop.ties)
+    reach = max(np.linalg.norm((ties + diags_array(ties.sum(1))).toarray(), 2), np.finfo(float).tiny)
     for margin, weight in itertools.product(_MARGINS, _HOLDING_WEIGHTS if loop.interval else (0.0,)):
         with suppress(np.linalg.LinAlgError, ValueError):
             if change := _tolerated_norm(loop, A, F, weight, margin):

@@ -19,10 +19,10 @@ def inspect(reading: Reading, topics: int = 1) -> dict[str, Any]:
     degrees, weights = np.diff(linked.tocsr().indptr), matrix.data[matrix.data != 0]
     components, component = connected_components(linked, directed=False)
     notes, influences = list(reading.notes), ties.directed and reading.keys.arrow == "influences"
-    if ties.negative and reading.keys.negative != "drop":
+    if ties.negative and reading.keys.negative == "refuse":
         notes.append(
-            f"Negative weights ({ties.negative:,}) are counted here, but the model has no distrust. "
-            'To design a policy, set network.negative = "drop".'
+            f"Negative weights ({ties.negative:,}) are counted here. To design a policy, set "
+            'network.negative = "drop" to leave them out, or "keep" if they stand for distrust.'
         )
     return {
         "format": reading.format,

@@ -40,6 +40,7 @@ class Reading:
             ties.adjacency,
             arrow=self.keys.arrow,
             normalize=self.keys.normalize,
+            negative=self.keys.negative,
             agents=ties.agents,
             attributes=InOrder(ties.attributes),
         )

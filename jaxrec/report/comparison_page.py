@@ -12,6 +12,12 @@ from jaxrec.report.decisions import decision_findings, decision_pictures, decisi
 from jaxrec.report.figures import comparison_pictures
 from jaxrec.report.long_run import cost_finding, long_run_tables, settled_finding
 from jaxrec.report.page import Finding, Page, Table, inputs_of
+from jaxrec.report.resistance import (
+    bound_finding,
+    resistance_findings,
+    resistance_pictures,
+    resistance_tables,
+)
 from jaxrec.report.table import comparison_table, tuning_verdict
 from jaxrec.report.wording import MEANINGS, against, change, excess, number, share_above
 from jaxrec.studies.comparison import Comparison
@@ -23,6 +29,7 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
     method, scenario = comparison.recommended, comparison.scenario
     outcome, (headline, findings) = comparison.outcomes[method], _answer(comparison)
     assert outcome.design is not None
+    findings += [bound_finding(comparison), *resistance_findings(comparison)]
     if outcome.is_affine:
         findings += [_locality(outcome, outcome.design), _proof(outcome, outcome.design)]
     else:
@@ -32,10 +39,10 @@ def comparison_page(comparison: Comparison, title: str) -> Page:
         figure = excess(ratio) if tuned.improved else "no gain"
         findings.append(Finding("tuning", figure, tuning_verdict(tuned)))
     findings, tables = decision_findings(comparison, findings), comparison_tables(comparison)
-    pictures, inputs = (
-        chain(decision_pictures(comparison), comparison_pictures(comparison)),
-        inputs_of(scenario),
+    pictures = chain(
+        decision_pictures(comparison), resistance_pictures(comparison), comparison_pictures(comparison)
     )
+    inputs, tables = inputs_of(scenario), [*tables, *resistance_tables(comparison)]
     return Page(title, inputs, scenario.notes, headline, findings, tables, pictures, comparison.warnings)
 
 
@@ -63,8 +70,9 @@ def _answer(comparison: Comparison) -> tuple[str, list[Finding]]:
 def _stability(design: Design) -> Finding:
     assert design.stability is not None
     proof = design.stability
-    text = f"This is for {design.method}. {proof.reason} Nothing is proved of its cost."
-    return Finding("the proof", "stable" if proof.stable else "none", text, not proof.stable)
+    text = f"This is for {design.method}. {proof.reason} Nothing is proved of its transient cost."
+    figure = "stable" if proof.stable else "only local" if proof.locally_stable else "none"
+    return Finding("the proof", figure, text, not proof.stable)
 
 
 def _uncertainty(comparison: Comparison) -> list[Finding]:

@@ -75,7 +75,7 @@ def comparison_pictures(comparison: Comparison) -> Iterator[Picture]:
         yield Picture("energy", "Energy of the transient", caption, figure)
     if runs.keys() - {UNCONTROLLED}:
         figure, axes = grid(2, 3, 5.4)
-        _share_legend(figure, dynamics.cost_components(runs, axes=axes))
+        share_legend(figure, dynamics.cost_components(runs, axes=axes))
         caption = "Each is weighted, and summed through time."
         yield Picture("cost-components", "The six terms of the cost", caption, figure)
     yield _network(comparison)
@@ -146,7 +146,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
         figure, axes = grid(1, 3, 3.2)
         for column, ax in zip(("final_polarization", "final_engagement", cost), axes, strict=True):
             sweeps.sweep(table, column, key, ax=ax)
-        _share_legend(figure, axes)
+        share_legend(figure, axes)
         caption = (
             f"The cost is that of {'the long run' if cost == 'long_run_cost' else 'the transient'}.{spread}"
         )
@@ -157,7 +157,7 @@ def sweep_pictures(table: pd.DataFrame, relative: Sequence[str] = ()) -> Iterato
             caption = f"Each cost is divided by that of the best gain at the same point.{spread}"
             yield Picture(f"{key}-locality", f"The cost of locality as {key} varies", caption, figure)
         figure, axes = grid(2, 3, 5.4)
-        _share_legend(figure, sweeps.sweep_components(table, key, axes=axes))
+        share_legend(figure, sweeps.sweep_components(table, key, axes=axes))
         caption = f"Each is weighted, and summed up to the horizon.{spread}"
         yield Picture(f"{key}-components", f"The six terms of the cost as {key} varies", caption, figure)
 
@@ -177,7 +177,7 @@ def _trajectories(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
                 title = name + f", topic {topic + 1}" * (not across)
                 ax.set_title(title, size="medium", color=design_style(name)["color"])
             ax.label_outer()
-    _share_legend(figure, axes)
+    share_legend(figure, axes)
     caption = "Thin lines are agents, at most 150 of them, and thick lines are the means of the sets named."
     return Picture("trajectories", "Opinions through time", caption + _topics_left_out(problem), figure)
 
@@ -189,7 +189,7 @@ def _ranges(problem: Problem, runs: Mapping[str, Trajectory]) -> Picture:
         dynamics.opinion_ranges(problem, runs, topic, ax=ax)
         ax.set_title(f"topic {topic + 1}" * (problem.topics > 1), size="medium")
         ax.label_outer()
-    _share_legend(figure, axes)
+    share_legend(figure, axes)
     caption = "The least, mean and greatest opinion at the end of the simulation."
     return Picture("opinion-ranges", "Where opinions end", caption + _topics_left_out(problem), figure)
 
@@ -253,7 +253,7 @@ def grid(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())
 
 
-def _share_legend(figure: Figure, axes: list[Any]) -> None:
+def share_legend(figure: Figure, axes: list[Any]) -> None:
     """One legend below all the panels, where it hides nothing."""
     entries: dict[str, Any] = {}
     for ax in axes:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from jaxrec.report.page import Finding, Table
-from jaxrec.report.wording import MEANINGS, against, change, number
+from jaxrec.report.wording import MEANINGS, against, change, number, rounded_down
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import UNCONTROLLED
 from jaxrec.studies.performance import Performance
@@ -35,7 +35,7 @@ def cost_finding(comparison: Comparison) -> Finding:
     ]
     text = f"For each unit of time, {method} costs {'; '.join(compared)}." if compared else ""
     if study is not None and study.prices and math.isfinite(ideal := study.prices[0].long_run_cost):
-        text += f" Under the paper's assumptions it would be {number(ideal, 4)}."
+        text += f" With {study.prices[0].constraint} it would be {number(ideal, 4)}."
     text += " This is an estimate from a simulation." * (not policies[method].exact)
     return Finding("the long-run cost", number(cost, 4), text, max(ratios.values(), default=1) > 1.001)
 
@@ -50,6 +50,11 @@ def long_run_tables(comparison: Comparison) -> list[Table]:
         rows.append([name, *sums, *measured, _where(policy, proved)])
     rows += [[name, *"----", "failed"] for name, one in comparison.outcomes.items() if one.design is None]
     remarks = ["The long-run cost is the six terms for each unit of time. Costs are simulated or solved for."]
+    if (bound := comparison.bound) is not None and math.isfinite(bound.value):
+        kind = "proved" if bound.proved else "estimated"
+        remarks.append(
+            f"It is {kind} that no policy has a long-run cost below {rounded_down(bound.value, 6)}."
+        )
     if not all(policy.settled for policy in policies.values()):
         remarks.append("? marks opinions that did not settle, or could not be simulated.")
     if (study := comparison.platform) is None:
@@ -62,7 +67,7 @@ def _platform_remarks(comparison: Comparison, study: PlatformStudy) -> list[str]
     remarks = [f"The best steady state has {_figure(study.best_cost)}."] * math.isfinite(study.best_cost)
     naive = "; naive is the design for the paper's assumptions, applied as it is" * (NAIVE in study.policies)
     remarks.append(f"myopic minimizes the present cost alone{naive}.")
-    remarks.append("No bound of the ideal loop holds on a platform.")
+    remarks.append("No bound on the transient cost holds on a platform.")
     if comparison.scenario.problem.constraints.opinion_limits is not None:
         remarks.append("The baselines do not keep the limits on opinions, so they may cost less.")
     return remarks
@@ -80,7 +85,8 @@ def _price_table(prices: Sequence[Price], method: str, until: str) -> Table:
 
 def _where(policy: Performance, proved: bool) -> str:
     if (proof := policy.stability) is None or not proof.stable:
-        return "no proof" if proof is not None else "this network" if proved else "-"
+        unproved = "only locally" if proof is not None and proof.locally_stable else "no proof"
+        return unproved if proof is not None else "this network" if proved else "-"
     if proof.any_network:
         return "any network"
     share = math.floor(100 * proof.weight_change)

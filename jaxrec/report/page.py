@@ -11,6 +11,7 @@ from jaxrec import __version__
 from jaxrec.model.cost import describe_cost, value_range
 from jaxrec.model.dynamics import RATES, Dynamics
 from jaxrec.model.platform import describe_platform
+from jaxrec.model.response import describe_response
 from jaxrec.report.figures import Picture
 from jaxrec.report.wording import counted
 from jaxrec.structure.weights import Weights
@@ -78,7 +79,9 @@ def inputs_of(scenario: Scenario) -> dict[str, str]:
     return {
         "Network": f"{network}, each direction counted",
         "Topics": str(problem.topics),
-        "Dynamics": f"your own {type(dynamics).__name__}" if own else "the paper's, which are linear",
+        "Dynamics": f"your own {type(dynamics).__name__}" if own else "the paper's",
+        "Response to recommendations": describe_response(dynamics.response),
+        "Response to peers": describe_response(dynamics.peers),
         **{name.capitalize(): value_range(getattr(dynamics, name)) for name in RATES},
         "Cost weights": describe_cost(problem.cost),
         "Exposure groups": f"{len(problem.groups):,}",

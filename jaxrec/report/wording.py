@@ -53,6 +53,12 @@ def share_above(ratio: float) -> str:
     return f"{math.ceil(size / step) * step:,g}%"
 
 
+def rounded_down(value: float, digits: int) -> str:
+    """A lower bound, so that it stays true."""
+    step = 10.0 ** min(math.floor(math.log10(abs(value) or 1)) + 1 - digits, 0)
+    return number(math.floor(value / step) * step, digits)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -11,7 +11,7 @@ from jaxrec.results.loading import Results
 
 STATE_TOLERANCE = RATIO_TOLERANCE = 1e-6
 BOUND_KEYS: tuple[str, ...] = ("bound", "proved_ratio", "proved_ratio_from_start")
-STABILITY_KEYS: tuple[str, ...] = ("stable", "any_network", "weight_change")
+STABILITY_KEYS: tuple[str, ...] = ("stable", "any_network", "weight_change", "locally_stable")
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jaxrec.errors import InputError
 from jaxrec.studies.sweep_folder import MANIFEST
 
 # A folder has the lowest format that can hold it: 2 adds a platform, influence and responsiveness, and 3
-# a user's own policy or dynamics.
+# a user's own policy or dynamics, responses, signed ties and mixes of items.
 FIRST_FORMAT, PLATFORM_FORMAT, FORMAT = 1, 2, 3
 # Each lists the files that were written with it.
 SUMMARY, FIT = "summary.json", "fit.json"

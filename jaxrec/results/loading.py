@@ -16,21 +16,27 @@ import scipy.sparse
 
 from jaxrec._files import check_shape
 from jaxrec._memory import require_memory
-from jaxrec._tracing import with_fields
+from jaxrec._tracing import untraced_arrays, with_fields
 from jaxrec._warnings import warn
+from jaxrec.analysis.aim import Aim
+from jaxrec.analysis.steady_state import needs_aim
 from jaxrec.certificates.base import AbstractCertificate, certificate_class
 from jaxrec.errors import InputError, TooLargeError
+from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.cost import TERMS, Cost
 from jaxrec.model.network import Network
 from jaxrec.model.partition import Partition
 from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
+from jaxrec.model.response import WIDTHS
+from jaxrec.model.response_arguments import named_response
 from jaxrec.parsing.limits import check_archive
+from jaxrec.policies.aimed_policy import aimed_policy
 from jaxrec.policies.platform_policy import myopic_policy, platform_policy
 from jaxrec.programs.pattern import Pattern
-from jaxrec.results.folder import FIRST_FORMAT, FORMAT, SUMMARY
-from jaxrec.results.summary import AFFINE, DESIGNED, FIGURES, OWN
+from jaxrec.results.folder import FIRST_FORMAT, FORMAT, PLATFORM_FORMAT, SUMMARY
+from jaxrec.results.summary import AFFINE, AIMED, DESIGNED, FIGURES, OWN
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
 from jaxrec.synthesis.methods.myopic import Myopic
@@ -84,7 +90,10 @@ class Results:
         single_precision: whether the run was in 32-bit floats, as its inputs show.
         optimum: with a platform, the steady state's `recommendations`, and the `multipliers` of its opinions.
         own_dynamics: if the run had a subclass of the dynamics, its own arrays. `problem` then has the
-            built-in dynamics, which the saved figures are not about.
+            built-in dynamics, which the saved figures are not about. The same goes for a response of your
+            own.
+        aim: with a response or a mix of items, the best steady state that was found, in place of `optimum`.
+        bound: the `multiplier` and the `tangent` of the lower bound, if there is one.
     """
 
     problem: Problem = field(repr=False)
@@ -98,6 +107,8 @@ class Results:
     optimum: Mapping[str, np.ndarray] | None = field(default=None, repr=False)
     horizon: float = field(default=10.0, repr=False)
     own_dynamics: Mapping[str, np.ndarray] | None = field(default=None, repr=False)
+    aim: Aim | None = field(default=None, repr=False)
+    bound: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
 
 
 def load_results(folder: str | PathLike) -> Results:
@@ -112,10 +123,16 @@ def load_results(folder: str | PathLike) -> Results:
     folder = Path(folder).expanduser()
     summary = _summary(folder)
     with _reading(folder / "inputs") as inputs:
-        arrays, settings = _arrays(inputs / "arrays.npz"), _json(inputs / "settings.json")
+        arrays: dict[str, Any] = _arrays(inputs / "arrays.npz")
+        settings = _json(inputs / "settings.json")
         agents = summary["agents"]
+        ties = _sparse(inputs / "network.npz", len(agents), len(agents))
         problem = Problem(
-            Network(_sparse(inputs / "network.npz", len(agents), len(agents)), agents=agents),
+            Network(ties, agents=agents, negative=settings.get("negative", "refuse")),
+            **{
+                name: named_response(settings.get(name), arrays.get(width), name)
+                for name, width in WIDTHS.items()
+            },
             **{name: arrays[name] for name in ("coupling", "anchoring", "beliefs", "initial")},
             **{name: arrays[name] for name in ("influence", "responsiveness") if name in arrays},
             cost=Cost(**{term: arrays[term] for term in TERMS}),
@@ -132,8 +149,15 @@ def load_results(folder: str | PathLike) -> Results:
             own, kind = _arrays(inputs / "dynamics.npz"), summary["dynamics"]["class"]
             warn(f"{folder} is of your own {kind}, but holds no code. It loads with the built-in dynamics.")
     steady_state = _array(folder / "steady_state.npy", problem.initial.shape)
-    designs, optimum = {}, None
-    if problem.platform is not None:
+    designs, optimum, aim, bound = {}, None, None, None
+    if (folder / "bound.npz").exists():
+        with _reading(folder / "bound.npz") as path:
+            bound = (found := _arrays(path))["multiplier"], found["tangent"]
+            check_shape(np.array(bound), (2, *problem.initial.shape))
+    # Earlier formats have a catalogue's optimum within its convex hull.
+    if summary["format"] > PLATFORM_FORMAT and (needs_aim(problem) or (folder / "aim.npz").exists()):
+        aim = _aim(folder / "aim.npz", problem)[0]
+    elif problem.platform is not None:
         with _reading(folder / "optimum.npz") as path:
             optimum = _arrays(path)
             for name in ("recommendations", "multipliers"):
@@ -144,7 +168,7 @@ def load_results(folder: str | PathLike) -> Results:
                 stored = _Stored(path, problem, structure, disturbance if entry["disturbance"] else None)
                 designs[method] = _design(stored, entry, own is not None)
     setting, single = (problem, structure, weights, disturbance), arrays["beliefs"].dtype == np.float32
-    return Results(*setting, steady_state, designs, summary, single, optimum, horizon, own)
+    return Results(*setting, steady_state, designs, summary, single, optimum, horizon, own, aim, bound)
 
 
 def _summary(folder: Path) -> dict[str, Any]:
@@ -175,6 +199,19 @@ def _platform(inputs: Path, summary: Mapping[str, Any]) -> Platform | None:
     return Platform(**arrays)
 
 
+def _aim(path: Path, problem: Problem) -> tuple[Aim, Any]:
+    """And the radius of a nudge, if that is saved with it."""
+    with _reading(path):
+        arrays, (n, m) = _arrays(path), problem.initial.shape
+        slots = arrays["shares"].shape[-1] if problem.constraints.catalogue is not None else None
+        shapes: dict[str, Any] = {"cost": (), "converged": (), "excess": (), "radius": (n, 1)}
+        shapes |= {"items": (n, slots, m), "shares": (n, slots)}
+        for name, array in arrays.items():
+            check_shape(array, shapes.get(name, (n, m)))
+        radius = arrays.pop("radius", None)
+        return untraced_arrays((Aim(**arrays), radius))  # type: ignore[arg-type]
+
+
 @dataclass
 class _Stored:
     """A design's folder, as its certificate reads it."""
@@ -198,7 +235,7 @@ def _design(stored: _Stored, entry: dict[str, Any], own_dynamics: bool) -> Saved
     claims = claims_of(stored.folder.name, entry)
     if claims["policy"] == OWN:
         return saved_design(None, None, claims, stored.arrays("parameters"))
-    ideal = stored.problem.platform is None and not own_dynamics
+    ideal = stored.problem.platform is None and not own_dynamics and not stored.problem.dynamics.has_response
     known = certificate_class(claims["certificate"]) if ideal and claims["certificate"] else None
     controller = _controller(stored, claims["policy"], own_dynamics)
     return saved_design(controller, None if known is None else known.from_files(stored), claims)
@@ -208,8 +245,9 @@ def claims_of(name: str, entry: dict[str, Any]) -> dict[str, Any]:
     """A design's entry in the summary. What our own methods claim is not the folder's to say."""
     claims = {"policy": DESIGNED} | entry
     if (method := METHODS.get(name)) is not None:
-        claims |= {"certificate": method.certificate_kind, "local": method.local, "policy": DESIGNED}
-    if claims["local"] not in (True, False) or claims["policy"] not in (DESIGNED, AFFINE, OWN):
+        claims |= {"certificate": method.certificate_kind, "local": method.local}
+        claims["policy"] = AIMED if claims["policy"] == AIMED else DESIGNED
+    if claims["local"] not in (True, False) or claims["policy"] not in (DESIGNED, AIMED, AFFINE, OWN):
         raise ValueError(
             "its entry in the summary has no known kind of policy, or does not say if it is local"
         )
@@ -228,10 +266,21 @@ def saved_design(
 def _controller(stored: _Stored, kind: str, own_dynamics: bool) -> Controller | None:
     problem, size = stored.problem, stored.problem.states
     gain, offset = stored.sparse("gain", size, size), _array(stored.folder / "offset.npy", (size,))
-    if kind == AFFINE or problem.platform is None:
+    if kind == AFFINE or (problem.platform is None and kind == DESIGNED):
         return Controller.from_gain(problem.ideal, gain, offset)
     controller, myopic = Controller.from_gain(problem, gain, offset), stored.folder.name == Myopic.name
-    policy: Any = myopic_policy(problem) if myopic else platform_policy(problem, controller.feedback)
+    policy: Any
+    if kind == AIMED:
+        (aim, radius), cross = _aim(stored.folder / "aim.npz", problem), stored.sparse("cross", size, size)
+        tiles = TiledMatrix.from_scipy(cross, problem.topics).on(controller.cross.pattern).values
+        model = METHODS[name].model_of(problem) if (name := stored.folder.name) in METHODS else problem.linear
+        policy = aimed_policy(
+            model, aim, controller.feedback, controller.cross.with_values(tiles.diagonal(0, 1, 2)), radius
+        )
+    else:
+        policy = (
+            myopic_policy(problem.linear) if myopic else platform_policy(problem.linear, controller.feedback)
+        )
     if own_dynamics and policy.estimator:
         return None  # since an estimator runs the dynamics
     return with_fields(policy, feedback=(controller if myopic else policy).feedback, offset=controller.offset)

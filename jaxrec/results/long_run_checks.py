@@ -16,7 +16,7 @@ from jaxrec.simulation.loop import close_loop
 from jaxrec.simulation.propagators import Request, propagate
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.studies.outcome import UNCONTROLLED
-from jaxrec.studies.performance import Performance, at_best
+from jaxrec.studies.performance import Performance, at_best, at_best_in_hull
 from jaxrec.studies.platform_study import NAIVE, baseline
 from jaxrec.studies.steps import stored_alike
 from jaxrec.synthesis.methods.myopic import Myopic
@@ -57,7 +57,7 @@ def long_run_checks(results: Results) -> Iterator[Check]:
     for name, policy in policies.items():
         yield from _found_again(results, name, policy, entries.get(name), listed.get(name, {}))
     if "best_cost" in study:
-        best = {"best_cost": float(at_best(problem).cost)}
+        best = {"best_cost": float((at_best_in_hull if results.aim is None else at_best)(problem).cost)}
         yield figures_agree("platform", "best cost", study, best, 10 * state_tolerance(results))
 
 

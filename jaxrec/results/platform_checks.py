@@ -1,4 +1,4 @@
-"""What must hold of results on a platform."""
+"""What must hold of results whose loop is not the ideal, linear one."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -30,18 +30,25 @@ Finding = tuple[bool, str]
 
 
 def on_a_platform(results: Results, designs: Mapping[str, SavedDesign]) -> Iterator[Check]:
+    """Also for people who respond nonlinearly. The offsets of those designs show in their long-run costs."""
     allowed, problem = state_tolerance(results), results.problem
-    yield Check("steady state", "optimal", *_optimal(results, allowed))
-    reached = [str(problem.agents[place]) for place in np.flatnonzero(problem.constraints.reach)]
-    agrees = isinstance(listed := results.summary.get("reach"), list) and list(map(str, listed)) == reached
-    finding = f"the summary lists {'those' if agrees else 'others than those'} reached"
-    yield Check("platform", "reach", agrees, finding)
+    if results.aim is None:
+        yield Check("steady state", "optimal", *_optimal(results, allowed))
+    if problem.platform is not None:
+        reached = [str(problem.agents[place]) for place in np.flatnonzero(problem.constraints.reach)]
+        agrees = (
+            isinstance(listed := results.summary.get("reach"), list) and list(map(str, listed)) == reached
+        )
+        finding = f"the summary lists {'those' if agrees else 'others than those'} reached"
+        yield Check("platform", "reach", agrees, finding)
     for method, design in designs.items():
         policy: Any = design.controller
         if claimed(design.figures, BOUND_KEYS):
-            yield Check(method, "bound", False, "a bound is claimed, but none holds on a platform")
+            yield Check(
+                method, "bound", False, "a bound is claimed, but none holds on a platform or with a response"
+            )
         yield from stable_as_claimed(method, problem, policy, design.figures)
-        if design.figures["policy"] == DESIGNED:
+        if design.figures["policy"] == DESIGNED and results.aim is None:
             yield Check(method, "offset", *_aims_rightly(results, policy, method == Myopic.name, allowed))
 
 
@@ -104,7 +111,10 @@ def _aims_rightly(results: Results, policy: PlatformPolicy, myopic: bool, tolera
 def stable_as_claimed(name: str, problem: Problem, policy: Any, claims: Mapping[str, Any]) -> Iterator[Check]:
     if claimed(claims, STABILITY_KEYS):
         proof, change = stability(problem, policy), claims.get("weight_change") or 0
-        holds = proof.stable and proof.any_network >= bool(claims.get("any_network"))
+        holds = all(
+            getattr(proof, key) for key in claimed(claims, ("stable", "any_network", "locally_stable"))
+        )
+        holds &= proof.stable or proof.locally_stable
         allowed = (1 + tolerance(RATIO_TOLERANCE)) * proof.weight_change
         yield Check(
             name, "stable", holds and isinstance(change, float | int) and change <= allowed, proof.reason

@@ -13,10 +13,13 @@ import pandas as pd
 import scipy.sparse
 
 from jaxrec._files import write_csv
+from jaxrec.analysis.steady_state import aim_of, needs_aim
 from jaxrec.errors import InputError
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
+from jaxrec.model.response import WIDTHS, is_own, name_of
+from jaxrec.policies.aimed_policy import AbstractAimedPolicy
 from jaxrec.policies.estimators import Estimate
 from jaxrec.policies.platform_policy import PlatformPolicy
 from jaxrec.reading.weights_file import weights_text
@@ -38,9 +41,13 @@ def write_results(comparison: Comparison, folder: Path, extras: Mapping[str, byt
     with replacing(folder) as new:
         _save_inputs(comparison.scenario, new / "inputs")
         np.save(new / "steady_state.npy", comparison.steady_state)
-        if (study := comparison.platform) is not None:
+        if needs_aim(problem := comparison.scenario.problem):
+            _save_arrays(new / "aim.npz", aim_of(problem)._asdict())
+        elif (study := comparison.platform) is not None:
             _, shown, _, multipliers, *_ = study.optimum
             _save_arrays(new / "optimum.npz", {"recommendations": shown, "multipliers": multipliers})
+        if (bound := comparison.bound) is not None:
+            _save_arrays(new / "bound.npz", {"multiplier": bound.multiplier, "tangent": bound.tangent})
         for method, outcome in comparison.outcomes.items():
             if outcome.design is not None:
                 _save_design(comparison.scenario.problem, outcome, new / method)
@@ -88,6 +95,11 @@ def _save_design(problem: Problem, outcome: Outcome, folder: Path) -> None:
         return
     _save_sparse(folder / "gain.npz", controller.sparse_gain())
     np.save(folder / "offset.npy", controller.offset)
+    if isinstance(controller, AbstractAimedPolicy):
+        _save_sparse(folder / "cross.npz", controller.cross.to_scipy())
+        _save_arrays(
+            folder / "aim.npz", controller.aim._asdict() | {"radius": getattr(controller, "radius", None)}
+        )
     files = design.certificate.files() if design.certificate and outcome.is_affine else {}
     for name, content in files.items():
         path = folder / f"{name}.npz"
@@ -124,15 +136,22 @@ def _save_inputs(scenario: Scenario, folder: Path) -> None:
     arrays |= {"influence": dynamics.given_influence, "responsiveness": dynamics.given_responsiveness}
     arrays |= {"initial": problem.initial, "groups": problem.groups.index, "blocks": structure.blocks.index}
     arrays |= weight_arrays(scenario.weights) | {"disturbance": scenario.disturbance}
-    _save_arrays(folder / "arrays.npz", arrays)
-    if type(problem.dynamics) is not Dynamics:
-        built_in = {field.name for field in dataclasses.fields(Dynamics)}
+    responses = {
+        name: found for name in WIDTHS if (found := getattr(dynamics, name)) is not None and not is_own(found)
+    }
+    _save_arrays(
+        folder / "arrays.npz", arrays | {WIDTHS[name]: found.width for name, found in responses.items()}
+    )
+    if dynamics.has_own_code:
+        built_in = {field.name for field in dataclasses.fields(Dynamics)} - (WIDTHS.keys() - responses)
         own = {name: value for name, value in vars(problem.dynamics).items() if name not in built_in}
         _save_arrays(folder / "dynamics.npz", _named_arrays(own))
     if problem.platform is not None:
         _save_arrays(folder / "platform.npz", vars(problem.platform))
     settings = {name: getattr(scenario, name) for name in ("solver", "horizon", "samples")}
     labels = {"groups": json_labels(problem.groups.labels), "blocks": json_labels(structure.blocks.labels)}
+    settings |= {name: name_of(found) for name, found in responses.items()}
+    settings |= {"negative": "keep"} if problem.network.signed else {}
     methods = list(resolve_methods(scenario.methods))
     save_json(folder / "settings.json", {"methods": methods} | settings | labels)
 

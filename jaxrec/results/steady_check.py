@@ -27,16 +27,16 @@ def independent_steady_state(problem: Problem) -> np.ndarray:
     )
     steered = own - B - B @ cross
     ties = scipy.sparse.kron(dynamics.ties.to_scipy().astype(float), scipy.sparse.eye_array(m), "coo")
-    L = scipy.sparse.diags_array(ties.sum(1)) - ties
+    L = scipy.sparse.diags_array(abs(ties).sum(1)) - ties
     d = np.ravel(anchoring[:, None] * np.asarray(dynamics.beliefs, float))
 
     def pull(z: np.ndarray) -> np.ndarray:
-        return _sums(ties.row, ties.data * (z[ties.row] - z[ties.col]), n * m)
+        return _sums(ties.row, abs(ties.data) * (z[ties.row] - np.sign(ties.data) * z[ties.col]), n * m)
 
     def conditions(unknowns: np.ndarray) -> np.ndarray:
         z, multiplier = np.split(unknowns, 2)
         flows = ties.data * multiplier[ties.row]
-        pulled = _sums(np.r_[ties.row, ties.col], np.r_[flows, -flows], n * m)
+        pulled = _sums(np.r_[ties.row, ties.col], np.r_[np.sign(ties.data) * flows, -flows], n * m)
         return np.r_[Q @ z + steered.T @ multiplier - pulled, steered @ z - pull(z) - R_inverse @ multiplier]
 
     rest = _solve(own - L, lambda z: own @ z - pull(z), -d)

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 import jaxrec
+from jaxrec.analysis.steady_state import needs_aim
 from jaxrec.model.controller import Controller
 from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.own_dynamics import linearity
 from jaxrec.model.partition import json_labels
 from jaxrec.model.problem import Problem
+from jaxrec.model.response import is_own
+from jaxrec.policies.aimed_policy import AbstractAimedPolicy
 from jaxrec.policies.stability import Stability
 from jaxrec.results.folder import FIRST_FORMAT, FORMAT, PLATFORM_FORMAT
 from jaxrec.structure.weights import FreeWeights
@@ -29,15 +32,24 @@ from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.myopic import Myopic
 
-# How a policy is saved: a gain and an offset of ours, any other affine map, or only its arrays.
-DESIGNED, AFFINE, OWN = "designed", "affine", "own"
+# How a policy is saved: a gain and an offset of ours, those and an aim, any other affine map, or only its
+# arrays.
+DESIGNED, AIMED, AFFINE, OWN = "designed", "aimed", "affine", "own"
 FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
 
 
 def policy_kind(design: Design) -> str:
+    if isinstance(design.controller, AbstractAimedPolicy) and design.aims_at_optimum:
+        return AIMED
     if isinstance(design.controller, Controller) and (design.aims_at_optimum or design.method == Myopic.name):
         return DESIGNED
     return AFFINE if type(design.controller) is Controller else OWN
+
+
+def own_class(dynamics: Dynamics) -> str:
+    """The name of a user's dynamics, or else of a user's response."""
+    responses = filter(is_own, (dynamics.response, dynamics.peers))
+    return type(next(responses, dynamics) if type(dynamics) is Dynamics else dynamics).__name__
 
 
 def pair_counts(controller: Any) -> dict[str, int | None]:
@@ -51,7 +63,7 @@ def pair_counts(controller: Any) -> dict[str, int | None]:
 def saved_controller(problem: Problem, design: Design) -> Controller | None:
     """What is applied is w, so a controller that was made for other weights has another K on this problem."""
     if (kind := policy_kind(design)) != AFFINE:
-        return design.controller if kind == DESIGNED else None
+        return design.controller if kind != OWN else None
     own = design.controller
     gain = own.sparse_gain() + (own.cross.to_scipy() - problem.ideal.reduced().cross.to_scipy())
     return Controller.from_gain(problem.ideal, gain, own.offset)
@@ -63,7 +75,11 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     dynamics = scenario.problem.dynamics
     added = comparison.platform, dynamics.given_influence, dynamics.given_responsiveness
     kinds = {policy_kind(one.design) for one in comparison.outcomes.values() if one.design is not None}
-    own = {"class": type(dynamics).__name__, "linear": bool(linearity(dynamics))}
+    own = {"class": own_class(dynamics), "linear": bool(linearity(dynamics))}
+    newer = (
+        dynamics.has_own_code or needs_aim(scenario.problem) or dynamics.network.signed or kinds != {DESIGNED}
+    )
+    bound = comparison.bound
     lowest = FIRST_FORMAT if all(part is None for part in added) else PLATFORM_FORMAT
     versions = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
 
@@ -71,12 +87,21 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
         return {name: _design(scenario.problem, methods[name], one, saved) for name, one in outcomes.items()}
 
     return {
-        "format": lowest if type(dynamics) is Dynamics and kinds == {DESIGNED} else FORMAT,
+        "format": FORMAT if newer else lowest,
         "versions": {"jaxrec": jaxrec.__version__} | versions,
         "designs": entries(comparison.outcomes, True),
         "references": entries(comparison.references, False),
         "uncontrolled": _long_run(comparison.idle),
-        **({} if type(dynamics) is Dynamics else {"dynamics": own}),
+        "long_run_bound": None if bound is None else _finite(bound.value),
+        "long_run_bound_proved": bound is not None and bound.proved and math.isfinite(bound.value),
+        "resistance": [
+            {
+                name: value if isinstance(value, str) else _finite(value)
+                for name, value in point._asdict().items()
+            }
+            for point in comparison.resistance
+        ],
+        **({"dynamics": own} if dynamics.has_own_code else {}),
         **({} if comparison.tuned is None else {"tuning": _tuning(comparison.tuned)}),
         **({} if comparison.platform is None else _platform(scenario.problem, comparison.platform)),
         **({} if comparison.bargain is None else {"goal": _goal(comparison.bargain)}),

@@ -14,6 +14,7 @@ from jaxrec.analysis.estimated_cost import estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.analysis.optimality.proof import SLACK, Proofs, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
+from jaxrec.results.aim_checks import aim_check, bound_checks
 from jaxrec.results.checks import (
     BOUND_KEYS,
     RATIO_TOLERANCE,
@@ -44,6 +45,8 @@ _PROOFS = (*BOUND_KEYS, "certificate", *STABILITY_KEYS)
 def verify(folder: str | PathLike) -> Verification:
     """Checks each saved gain's mask, certificate, bound, stability, proved ratios and costs, and its offset.
 
+    The lower bound is proved again from its saved multiplier.
+
     A check that fails, or that needs your own code, is reported in the result. A folder that cannot be read
     raises `InputError`.
 
@@ -56,7 +59,8 @@ def verify(folder: str | PathLike) -> Verification:
     with collected():
         results = load_results(folder)
     on_platform, built_in = results.problem.platform is not None, results.own_dynamics is None
-    references = {} if on_platform else dict(_references(results))
+    ideal = not on_platform and results.aim is None
+    references = dict(_references(results)) if ideal else {}
     checks = list(_unsaved_claims(results, references))
     for method, design in results.designs.items():
         checks += _what_it_reads(method, design, results)
@@ -66,10 +70,13 @@ def verify(folder: str | PathLike) -> Verification:
             checks += _without_code(method, design, results)
     if not built_in:
         cause = f"the dynamics are your own, and {NO_CODE}"
-        return Verification((unchecked("steady state", "optimal", "it", cause), *checks))
+        return Verification(
+            (unchecked("steady state", "optimal", "it", cause), *checks, *bound_checks(results))
+        )
     affine = {method: design for method, design in results.designs.items() if design.controller is not None}
-    first = on_a_platform(results, affine) if on_platform else _in_the_ideal_loop(results, affine, references)
-    return Verification((*first, *checks, *long_run_checks(results)))
+    first = _in_the_ideal_loop(results, affine, references) if ideal else on_a_platform(results, affine)
+    at_rest = [] if results.aim is None else [aim_check(results)]
+    return Verification((*at_rest, *first, *checks, *long_run_checks(results), *bound_checks(results)))
 
 
 def _in_the_ideal_loop(results: Results, designs: Designs, references: Designs) -> Iterator[Check]:
@@ -101,6 +108,8 @@ def _without_code(method: str, design: SavedDesign, results: Results) -> Iterato
     affine = design.parameters is None or (
         "platform" in results.summary and "feedback.values" in design.parameters
     )
+    # A response of one's own has proofs too, by the bound on its slope.
+    linear |= results.own_dynamics is not None and "response.width" in results.own_dynamics
     if (keys := ", ".join(claimed(entry, _PROOFS))) and linear and affine:
         yield unchecked(method, "proofs", keys, cause)
     elif keys:

@@ -136,7 +136,7 @@ class Field(eqx.Module):
         social = 1 + dynamics.anchoring + 2 * dynamics.ties.degrees()
         steering = dynamics.responsiveness * (1 + feedback)
         rate = jnp.max(social[:, None] + jnp.abs(dynamics.coupling).sum(1) + steering)
-        if loop.has_events or dynamics.overrides("__call__", "drift"):
+        if loop.has_events or dynamics.has_own_code:
             rate = jnp.maximum(rate, _spectral_radius(self.drift, start))
         return jax.lax.stop_gradient(rate)
 

@@ -15,7 +15,6 @@ from jaxrec.analysis.choosing_agents import with_agents_chosen
 from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import TiledMatrix
 from jaxrec.model.controller import Controller
-from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.network import Network
 from jaxrec.model.own_dynamics import code_of, linearity
 from jaxrec.model.platform import IDEAL, Platform
@@ -83,11 +82,13 @@ def close_loop(
     """Checks a user's policy, where None is no intervention, and any limits and changes of the network."""
     policy = policy.policy if isinstance(policy, Given) else policy
     if idle := policy is None:
-        problem, policy = problem.ideal, _no_intervention(problem)
+        # With no nudge, the response to one makes no difference.
+        problem = with_fields(problem.ideal, dynamics=with_fields(problem.dynamics, response=None))
+        policy = _no_intervention(problem)
     platform = with_agents_chosen(problem).constraints
     policy, own = checked_policy(problem, policy)
     captured = [] if own is None else own.captured
-    if type(problem.dynamics) is not Dynamics:
+    if problem.dynamics.has_own_code:
         captured = captured + code_of(problem.dynamics).captured
     has_events = platform is not IDEAL or not isinstance(policy, Memoryless) or changes is not None
     if limits is not None:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrec.model.network import Network, across, ties_of
+from jaxrec.model.network import Network, across, positive_ties
 from jaxrec.programs.compiled import compiled
 
 
@@ -12,7 +12,10 @@ def measures(
     network: Network, opinions: Float[Array, "n m"], recommendation: Float[Array, "n m"]
 ) -> dict[str, Float[Array, ""]]:
     """The means of |z_i|², |z_i − z̄|² and z_iᵀw_i over agents, and the weighted mean of |z_i − z_j|²."""
-    weights, discord = ties_of(network).values[:, 0], jnp.sum(across(network.edges, opinions) ** 2, axis=1)
+    weights, discord = (
+        positive_ties(network).values[:, 0],
+        jnp.sum(across(network.edges, opinions) ** 2, axis=1),
+    )
     ties = weights.sum()
     return {
         "polarization": jnp.sum(opinions**2) / network.size,

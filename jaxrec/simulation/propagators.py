@@ -10,9 +10,10 @@ from jaxtyping import Array
 from jaxrec import thresholds
 from jaxrec._tracing import is_plain
 from jaxrec.analysis.constrained_optimum import constrained_optimum
-from jaxrec.analysis.steady_state import closed_loop_equilibrium
+from jaxrec.analysis.steady_state import closed_loop_equilibrium, optimum_of
 from jaxrec.model.controller import recommendations_of
 from jaxrec.model.problem import Problem
+from jaxrec.policies.aimed_policy import AbstractAimedPolicy
 from jaxrec.policies.platform_policy import PlatformPolicy
 from jaxrec.simulation.closed_form import closed_form
 from jaxrec.simulation.course import Course, course_of
@@ -44,8 +45,10 @@ class Request(NamedTuple):
     def course(self) -> Course:
         """With energy measured about where the policy aims, if that is known."""
         loop, about = self.loop, None
-        if isinstance(loop.policy, PlatformPolicy):
-            about = constrained_optimum(self.problem.with_bound_platform())[:2]
+        if isinstance(loop.policy, AbstractAimedPolicy):
+            about = (loop.policy.aim if loop.policy.learning is None else optimum_of(self.problem))[:2]
+        elif isinstance(loop.policy, PlatformPolicy):
+            about = constrained_optimum(self.problem.linear.with_bound_platform())[:2]
         elif loop.controller is not None and not loop.idle:
             rest = closed_loop_equilibrium(loop.problem, loop.controller)
             about = rest, recommendations_of(loop.controller, rest)

@@ -5,21 +5,25 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from jaxtyping import Array
 
 from jaxrec._warnings import warn
-from jaxrec.analysis.steady_state import steady_state
+from jaxrec.analysis.aim import Aim
+from jaxrec.analysis.bound.lower_bound import LowerBound, bound_from, obstacle_to_bound
+from jaxrec.analysis.steady_state import keeping_recommendations, needs_aim, optimum_of, steady_state
 from jaxrec.errors import InputError, TooLargeError
 from jaxrec.model.problem import Problem
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import FreeWeights
 from jaxrec.studies.goals import Bargain, meet_goal
 from jaxrec.studies.locality import LocalityPoint
-from jaxrec.studies.outcome import UNCONTROLLED, Outcome
+from jaxrec.studies.outcome import UNCONTROLLED, Outcome, describe
 from jaxrec.studies.performance import Performance
 from jaxrec.studies.platform_study import PlatformStudy, prepare, study_platform
+from jaxrec.studies.resistance import Resisted, resistance
 from jaxrec.studies.robustness import robustness
 from jaxrec.studies.scenario import (
     DefaultMethods,
@@ -67,6 +71,7 @@ class Comparison:
         locality: if `sparse-riccati` is among the methods, its cost as blocks read more of their neighbours.
         platform: the baselines and the price of each constraint, if the problem has a platform.
         bargain: how the scenario's goal was met. `scenario` then has those weights.
+        bound: the `LowerBound` on every policy's long-run cost, if the model has one.
     """
 
     scenario: Scenario
@@ -78,6 +83,17 @@ class Comparison:
     locality: tuple[LocalityPoint, ...] = ()
     platform: PlatformStudy | None = None
     bargain: Bargain | None = None
+    bound: LowerBound | None = None
+
+    @cached_property
+    def resistance(self) -> tuple[Resisted, ...]:
+        """How the recommended policy does as people resist more. It is computed on first use."""
+        scenario = self.scenario
+        try:
+            return tuple(resistance(scenario.problem, self.recommended_policy, scenario.resistance_widths))
+        except Exception as error:  # as in any step, a failure must not cost the results
+            warn(f"How the policy does if people resist could not be found: {describe(error)}")
+            return ()
 
     @property
     def uncontrolled(self) -> Trajectory | None:
@@ -101,6 +117,8 @@ class Comparison:
             return (
                 name != (self.tuned and self.tuned.method),
                 outcome.myopic,
+                # Designs for the linear model may be stable here, and still cost far more.
+                float(f"{observed:.3g}") if self.scenario.problem.dynamics.has_response else 0,
                 not outcome.stable,
                 0 if outcome.stable or outcome.is_affine else observed,
                 int(outcome.design.status) == Status.UNSTABLE,
@@ -136,11 +154,11 @@ def compare(scenario: Scenario | Problem, methods: Sequence[Method] | None = Non
         methods: names, your own `AbstractMethod`s or `Given` policies; the scenario's by default.
 
     Returns:
-        `outcomes` by name, each with its `design`, `long_run_cost`, `measures` and `trajectory`; and
-        `warnings`. An affine policy in the ideal, linear loop also has its transient `cost`, `relative_cost`,
-        `proof` and `proof_from_start`. With a platform, `platform.policies` has the `long_run_cost`,
-        `total_cost` and `stability` of the designs and baselines, and `platform.prices` what each constraint
-        costs.
+        `outcomes` by name, each with its `design`, `long_run_cost`, `measures` and `trajectory`; the
+        lower `bound` on that cost; and `warnings`. An affine policy in the ideal, linear loop also has its
+        transient `cost`, `relative_cost`, `proof` and `proof_from_start`. With a platform,
+        `platform.policies` has the `long_run_cost`, `total_cost` and `stability` of the designs and
+        baselines, and `platform.prices` what each constraint costs.
 
     Example:
         comparison = jaxrec.compare(problem, ["riccati", "truncated"])
@@ -212,12 +230,33 @@ def run_comparison(
     idle = steps.performance(UNCONTROLLED, problem, None)
     found = Comparison(steps.scenario, outcomes, references, idle, (), tuned, locality, None, bargain)
     study = study_platform(steps, outcomes, found.recommended, idle, reach) if has_platform else None
-    return dataclasses.replace(found, platform=study, warnings=tuple(steps.warnings))
+    bound = _bound(steps, found.steady_state)
+    return dataclasses.replace(found, platform=study, bound=bound, warnings=tuple(steps.warnings))
+
+
+def _bound(steps: Steps, target: Array) -> LowerBound | None:
+    """The best steady state has the multipliers that make it tight, or nearly so."""
+    problem = steps.scenario.problem
+    if obstacle_to_bound(problem):
+        return None
+    with steps.step("Bounding the cost of every policy"):
+        if problem.platform is None and not needs_aim(problem):
+            return bound_from(
+                problem, search=False, optimum=(target, keeping_recommendations(problem.dynamics, target))
+            )
+        best = optimum_of(problem)
+        if isinstance(best, Aim):
+            return bound_from(problem, (best.multiplier, best.recommendations))
+        search = problem.constraints.opinion_limits is not None
+        return bound_from(problem, (best.unknown[2], best.recommendations), search)
+    return None
 
 
 def _target(problem: Problem, outcomes: Mapping[str, Outcome]) -> Array:
     # They settle at the same point, but one that stopped short may know it less well.
-    designs: list[Any] = [one.design for one in outcomes.values() if one.aims_at_optimum]
+    designs: list[Any] = [
+        one.design for one in outcomes.values() if one.aims_at_optimum and not needs_aim(problem)
+    ]
     best = max(designs, key=lambda design: bool(design.converged), default=None)
     return steady_state(problem) if best is None else best.steady_state
 

@@ -6,7 +6,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxrec._tracing import with_fields
+from jaxrec.analysis.aim import Aim
 from jaxrec.analysis.constrained_optimum import constrained_optimum
+from jaxrec.analysis.steady_state import optimum_of
 from jaxrec.model.cost import total_of
 from jaxrec.model.problem import Problem
 from jaxrec.policies.stability import Stability
@@ -65,5 +68,12 @@ class Performance:
 
 
 def at_best(problem: Problem) -> LongRun:
-    """The best steady state of the linear model that the platform allows."""
+    """The best steady state that the platform allows, or that was found."""
+    end = at_rest(problem, *(best := optimum_of(problem))[:2])
+    # A mix also pays for the variance of its items.
+    return with_fields(end, cost=best.cost) if isinstance(best, Aim) else end
+
+
+def at_best_in_hull(problem: Problem) -> LongRun:
+    """For linear users, as if any point between a catalogue's items could be shown."""
     return at_rest(problem, *constrained_optimum(problem)[:2])

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrec._tracing import with_fields
+from jaxrec.analysis.aim import Aim
 from jaxrec.analysis.choosing_agents import Reach, choose_reach, with_agents_chosen
-from jaxrec.analysis.constrained_optimum import Optimum, constrained_optimum
+from jaxrec.analysis.constrained_optimum import Optimum
+from jaxrec.analysis.steady_state import optimum_of
 from jaxrec.errors import InputError
 from jaxrec.model.controller import Controller
 from jaxrec.model.own_dynamics import linearity
@@ -21,7 +23,7 @@ from jaxrec.policies.platform_policy import applied_naively, myopic_policy
 from jaxrec.policies.stability import stability
 from jaxrec.structure.structure import Structure
 from jaxrec.studies.outcome import UNCONTROLLED, Outcome
-from jaxrec.studies.performance import Performance, at_best
+from jaxrec.studies.performance import Performance, at_best, at_best_in_hull
 from jaxrec.studies.steps import Steps
 from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.myopic import Myopic
@@ -45,14 +47,14 @@ class PlatformStudy:
 
     Attributes:
         optimum, best_cost: the best steady state that it allows, and its cost for each unit of time. The cost
-            is NaN for dynamics that are not linear.
+            is NaN for dynamics of your own that are not linear.
         method: the one that is recommended, and from which `naive` and the prices come.
         policies: each design; `myopic`; `naive`, the ideal design applied as it is; and `no intervention`.
         prices: from the paper's assumptions to the whole platform, one constraint at a time.
         reach: the choice of agents, if the platform gave only their number.
     """
 
-    optimum: Optimum
+    optimum: Optimum | Aim
     best_cost: float
     method: str
     policies: Mapping[str, Performance]
@@ -70,7 +72,7 @@ def prepare(steps: Steps) -> Reach | None:
             reach = choose_reach(problem)
     with steps.announced("Finding the best steady state"):
         problem = with_agents_chosen(problem if reach is None else reach.problem)
-        constrained_optimum(problem)
+        optimum_of(problem)
     steps.scenario = dataclasses.replace(steps.scenario, problem=problem)
     return reach
 
@@ -87,13 +89,14 @@ def study_platform(
             policy = baseline(name, problem, steps.scenario.structure, method)
             policies[name] = steps.performance(name, problem, policy, stability(problem, policy))
     prices = tuple(_prices(steps, method, policies[chosen])) if aims else ()
-    best = float(at_best(problem).cost) if linearity(problem.dynamics) else math.nan
+    best = float(at_best(problem).cost) if linearity(problem.linear.dynamics) else math.nan
     policies[UNCONTROLLED] = idle
-    return PlatformStudy(constrained_optimum(problem), best, chosen, policies, prices, reach)
+    return PlatformStudy(optimum_of(problem), best, chosen, policies, prices, reach)
 
 
 def baseline(name: str, problem: Problem, structure: Structure, method: AbstractMethod) -> Controller:
     """The policy `myopic`; or `naive`, which is this method's for the paper's assumptions."""
+    problem = problem.linear
     if name == NAIVE:
         ideal = synthesize(as_known(problem).ideal, structure, method=method)
         return applied_naively(problem, ideal.controller)
@@ -110,7 +113,7 @@ def _prices(steps: Steps, method: AbstractMethod, whole: Performance) -> Iterato
     for name, problem in stages:
         with steps.step(f"Finding the cost with {name}"):
             if linear and (name == HULL or (spared and reaches_its_best(problem.constraints))):
-                yield Price(name, float(at_best(problem).cost), math.nan)
+                yield Price(name, float(at_best_in_hull(problem).cost), math.nan)
             elif name != HULL:
                 design = synthesize(problem, scenario.structure, method=method)
                 found = steps.performance_of(design, f"the policy with {name}", problem)
@@ -121,7 +124,10 @@ def _prices(steps: Steps, method: AbstractMethod, whole: Performance) -> Iterato
 def _stages(problem: Problem) -> Iterator[tuple[str, Problem]]:
     """The problem with none of its constraints, and then with one more at a time."""
     whole, platform = problem.constraints, problem.bound(Platform(volatility=problem.constraints.volatility))
-    yield IDEAL, with_fields(problem, platform=platform)
+    yield (
+        "an ideal platform" if problem.dynamics.has_response else IDEAL,
+        with_fields(problem, platform=platform),
+    )
     for name, field, in_force in (
         ("partial reach", "reach", not np.asarray(whole.reach).all()),
         ("limits", "limits", has_limits(whole)),

@@ -17,12 +17,14 @@ from jaxrec._warnings import collected
 from jaxrec.errors import InputError
 from jaxrec.model.dynamics import RATES
 from jaxrec.model.problem import Problem, check_problem
+from jaxrec.model.response import WIDTHS
 from jaxrec.programs.compiled import compiled
 from jaxrec.simulation.long_run import long_run
 from jaxrec.simulation.loop import Loop, close_loop
 from jaxrec.simulation.measures import measures
 
-DRAWN = (*RATES, "coupling", "beliefs")
+RANGED = (*RATES, *WIDTHS.values())
+DRAWN = (*RANGED, "coupling", "beliefs")
 # The entries of dense matrices that are worked on together.
 _BATCH_ENTRIES = 500_000
 
@@ -84,9 +86,10 @@ def robustness(
     Args:
         problem: gives whatever is not drawn.
         controller: the policy: anything that `simulate` takes, or a `Given`.
-        draws: such as `Fit.draws()`: for any of `influence`, `anchoring`, `responsiveness`, `coupling` and
-            `beliefs`, its values with the draws on the first axis.
-        ranges: (low, high) for any of the first three, from which one value for all agents is drawn evenly.
+        draws: such as `Fit.draws()`: for any of `influence`, `anchoring`, `responsiveness`,
+            `response_width`, `peers_width`, `coupling` and `beliefs`, its values with the draws on the first
+            axis.
+        ranges: (low, high) for any of the first five, from which one value for all agents is drawn evenly.
         count: the most to take; by default all of `draws`, or else 200.
         seed: selects those from the ranges.
 
@@ -98,14 +101,20 @@ def robustness(
     if not is_plain(loops):
         raise InputError("robustness checks each draw on the host, so call it outside jit, vmap and grad.")
     values = drawn_values(problem, draws, ranges, count, seed)
-    own, idle = (_on_draws(loop, values) for loop in loops)
+    # With no intervention the response's width makes no difference, but every draw needs a figure.
+    unheard = {name: value for name, value in values.items() if name != WIDTHS["response"]}
+    own, idle = (
+        _on_draws(loops[0], values),
+        _on_draws(loops[1], unheard or {"anchoring": np.asarray(problem.dynamics.anchoring)[None]}),
+    )
+    idle = np.broadcast_to(idle, own.shape)
     return Robustness(own[0], own[1], own[2], idle[0], idle[1], values)
 
 
 def affordable_draws(problem: Problem) -> int:
     """For a scenario that does not say how many."""
     count = 200 if problem.states <= thresholds.DENSE_STATES else 40
-    return count if problem.platform is None else count // 5
+    return count if problem.platform is None and not problem.dynamics.has_response else count // 5
 
 
 def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: int) -> dict[str, np.ndarray]:
@@ -115,7 +124,7 @@ def drawn_values(problem: Problem, draws: Any, ranges: Any, count: Any, seed: in
     if count is not None:
         check_whole(count, "count", 1)
     check_whole(seed, "seed", 0)
-    for given, known, noun in ((draws or {}, DRAWN, "draws"), (ranges or {}, RATES, "ranges")):
+    for given, known, noun in ((draws or {}, DRAWN, "draws"), (ranges or {}, RANGED, "ranges")):
         for name in given.keys() - known:
             raise InputError(f"There are no {noun} of {name!r}. Choose among {', '.join(known)}.")
     for name, value in (draws or {}).items():

@@ -44,6 +44,7 @@ class Scenario:
         split: the name by which `weights` were asked for, if any.
         goal: the keys of [goal], which `compare` meets before it designs.
         draws: other models, on which `compare` also judges each design, as `robustness` takes them.
+        resistance_widths: at how many widths a report asks what happens if people resist; by default by size.
 
     Example:
         scenario = jaxrec.Scenario(problem, structure, jaxrec.Weights.neutral(structure), ("riccati",))
@@ -61,12 +62,17 @@ class Scenario:
     split: str | None = None
     goal: Goal | None = None
     draws: Mapping[str, Any] | None = None
+    resistance_widths: int | None = None
 
 
 def as_scenario(source: Any) -> Scenario:
     """A bare problem gets the default structure and a free split."""
     if isinstance(source, Problem):
-        method = "dissipativity" if source.platform is None else SparseRiccati.name
+        method = (
+            SparseRiccati.name
+            if source.platform is not None or source.dynamics.has_response
+            else "dissipativity"
+        )
         return Scenario(source, Structure(source), FreeWeights(), (method,))
     expect(source, Scenario, "a Problem, or a Scenario from jaxrec.read_scenario")
     return source
@@ -83,7 +89,7 @@ def default_methods(states: int) -> DefaultMethods:
 
 
 def with_methods_for_platform(scenario: Scenario, swept: bool = False) -> Scenario:
-    """If it has a platform, or one is swept, and names no methods: with those that honour it."""
+    """If it names no methods, and has a platform or sweeps one or a response: with those that honour it."""
     if not isinstance(scenario.methods, DefaultMethods) or (scenario.problem.platform is None and not swept):
         return scenario
     others = [name for name in scenario.methods if resolve_method(name).honours_platform]

@@ -18,6 +18,7 @@ from jaxrec.linalg.sparse import DenseMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.platform import reaches_its_best
 from jaxrec.model.problem import Problem
+from jaxrec.policies.aimed_policy import AbstractAimedPolicy
 from jaxrec.policies.stability import Stability
 from jaxrec.simulation.long_run import LongRun, at_rest, long_run, tolerance_for
 from jaxrec.simulation.loop import close_loop
@@ -100,7 +101,8 @@ class Steps:
             if proof is None:
                 end = at_rest(problem, z, keeping_recommendations(problem.dynamics, z))
             elif proof.stable and self.is_large and reaches_its_best(problem.constraints):
-                end = at_best(problem)
+                ours = isinstance(design.controller, AbstractAimedPolicy) or not problem.dynamics.has_response
+                end = at_best(problem) if ours else None
         return self.performance(name, problem, design.controller, proof, end)
 
     @property

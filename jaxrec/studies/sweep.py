@@ -69,13 +69,14 @@ def sweep(
         table = jaxrec.sweep(problem, {"cost.polarization": [0, 1, 2]}, ["riccati"], progress=False)
     """
     scenario = as_scenario(scenario)
-    check_problem(scenario.problem, ideal=False)
+    resists = scenario.problem.dynamics.has_response
+    check_problem(scenario.problem, linear=not resists, ideal=False)
     if scenario.goal is not None:
         raise InputError(
             "A sweep does not meet goals. Put the weights that jaxrec run finds into [cost] instead."
         )
     grid = Grid(scenario.problem, values)
-    scenario = with_methods_for_platform(scenario, grid.on_platform)
+    scenario = with_methods_for_platform(scenario, grid.on_platform or resists)
     usable, metrics = _usable_methods(scenario, methods, grid), _checked_metrics(metrics, grid)
     program = PointProgram(scenario, grid, usable, bool(trajectories), metrics)
     if DISTURBANCE in grid.axes and not any(method.takes_disturbance for method in program.methods):

@@ -16,10 +16,11 @@ from jaxrec.model.cost import TERMS
 from jaxrec.model.network import Network
 from jaxrec.model.platform import IDEAL, Platform
 from jaxrec.model.problem import Problem
+from jaxrec.model.response import WIDTHS
 from jaxrec.studies.ensemble import ensemble_like
 
 NETWORK, HORIZON, DISTURBANCE = "network", "simulation.horizon", "design.disturbance"
-_MODEL = ("anchoring", "influence", "responsiveness", "coupling", "beliefs", "initial")
+_MODEL = ("anchoring", "influence", "responsiveness", "coupling", "beliefs", "initial", *WIDTHS.values())
 # The keys that change the problem, and their names in `Problem.replace`.
 PROBLEM_KEYS = {
     **{f"cost.{term}": term for term in TERMS},

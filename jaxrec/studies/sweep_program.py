@@ -19,11 +19,11 @@ from jaxrec.analysis.estimated_cost import PROBES, CostEstimate, estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.errors import InputError
 from jaxrec.model.cost import ENTRYWISE_TERMS, TERMS, total_of
-from jaxrec.model.dynamics import Dynamics
 from jaxrec.model.modes import is_separable, map_modes, mode_basis
 from jaxrec.model.network import Network
 from jaxrec.model.own_dynamics import code_of, linearity
 from jaxrec.model.problem import Problem
+from jaxrec.model.response import name_of
 from jaxrec.policies.checking import Exercised, checked_policy
 from jaxrec.simulation.long_run import at_rest, long_run, tolerance_for
 from jaxrec.simulation.loop import close_loop
@@ -91,11 +91,10 @@ class PointProgram:
             # Choices that give one graph the same structure may differ on the others.
             identity = *identity, self._split, scenario.structure.choices_by_name
         own = [self._code_of(method) for method in self.methods if not is_built_in(method)]
-        own += (
-            []
-            if type(scenario.problem.dynamics) is Dynamics
-            else [code_of(scenario.problem.dynamics).program]
-        )
+        dynamics = scenario.problem.dynamics
+        own += [code_of(dynamics).program] if dynamics.has_own_code else []
+        # A fingerprint has a module's numbers, and not its class.
+        own += [(name_of(dynamics.response), name_of(dynamics.peers))] * dynamics.has_response
         return *identity, *own, *((name, self._code_of_metric(name)) for name in self.metrics)
 
     def _code_of(self, method: AbstractMethod) -> Any:
@@ -137,7 +136,7 @@ class PointProgram:
     ) -> Task:
         disturbance = values.get(DISTURBANCE, self.scenario.disturbance) if method.takes_disturbance else None
         weights = self._split if self.grid.ensemble else self.scenario.weights
-        task = Task(problem, structure, weights, NativeSolver(), disturbance)
+        task = Task(method.model_of(problem), structure, weights, NativeSolver(), disturbance)
         task.may_split = self.modal or not self.grid.ensemble
         return task
 
@@ -207,7 +206,7 @@ class PointProgram:
         for place, method in enumerate(self.methods):
             task = self._task(problem, (setting or self.scenario).structure, method, values)
             task.prepared = method.prepare(task) if setting is None else setting.prepared[place]
-            results.append(_figures(task, method, times, self._linear))
+            results.append(_figures(problem, task, method, times, self._linear))
         xp, results = with_namespace(results)
         return {name: xp.stack([result[name] for result in results]) for name in results[0]}
 
@@ -234,9 +233,11 @@ class PointProgram:
         return arrays | {"status": np.full(shape, status.value, jax.dtypes.canonicalize_dtype(int))}
 
 
-def _figures(task: Task, method: AbstractMethod, times: Array, linear: bool) -> dict[str, Any]:
+def _figures(
+    problem: Problem, task: Task, method: AbstractMethod, times: Array, linear: bool
+) -> dict[str, Any]:
     """What one method's design does on its real loop."""
-    problem, design = task.problem, design_for(task, method)
+    design = design_for(problem, task, method)
     loop = with_fields(close_loop(problem, design.controller), linear=linear)
     if loop.is_affine and design.aims_at_optimum:
         end = at_rest(problem, design.steady_state, design.controller(design.steady_state))
@@ -248,7 +249,7 @@ def _figures(task: Task, method: AbstractMethod, times: Array, linear: bool) -> 
     found |= {"probes": np.full(PROBES, np.nan), "status": design.status}
     if loop.is_affine:
         found |= _transient(task, method, design)
-    elif problem.platform is not None and loop.linear:
+    elif problem.platform is not None and linearity(problem.linear.dynamics):
         found["best_cost"] = at_best(problem).cost
     if (proof := design.stability) is not None and proof.stable:
         found["weight_change"] = np.inf if proof.any_network else proof.weight_change

@@ -17,7 +17,7 @@ from jaxrec.model.assumptions import check_assumptions, is_well_posed
 from jaxrec.model.controller import Controller
 from jaxrec.model.own_dynamics import linearity
 from jaxrec.model.policy import AbstractPolicy
-from jaxrec.model.problem import Problem, check_problem
+from jaxrec.model.problem import Problem, check_problem, warn_if_nonlinear
 from jaxrec.policies.checking import checked_policy
 from jaxrec.policies.stability import obstacle_to_proof, stability, unproved
 from jaxrec.structure.structure import Structure
@@ -57,28 +57,30 @@ def synthesize(
         print(design.bound, design.controller(problem.initial))
     """
     method = resolve_method(method)
-    check_problem(problem, ideal=False)
+    check_problem(problem, linear=False, ideal=False)
+    if not (method.honours_response and problem.dynamics.has_response):
+        warn_if_nonlinear(problem.dynamics, 3)
     check_honoured(problem, [method])
     problem = with_agents_chosen(problem)
     if disturbance is not None and not method.takes_disturbance:
         others = " or ".join(names_of(attrgetter("takes_disturbance")))
         raise InputError(f"{method.name} takes no disturbance. Leave it out, or use {others}.")
-    task = Task(problem, structure, weights, resolve_solver(solver), disturbance)
+    task = Task(method.model_of(problem), structure, weights, resolve_solver(solver), disturbance)
     task.prepared = method.prepare(task)
-    design = design_for(task, method)
+    design = design_for(problem, task, method)
     if is_concrete(design.status):
         _report(task, method, design)
     return design
 
 
-def design_for(task: Task, method: AbstractMethod) -> Design:
-    """For a task that is prepared. A failure shows in the status."""
+def design_for(problem: Problem, task: Task, method: AbstractMethod) -> Design:
+    """For a task that is prepared, and judged on this problem. A failure shows in the status."""
     proposal = method.propose(task)
     expect(proposal, Proposal, f"a jaxrec.Proposal from the propose of {method.name}")
     expect(
         proposal.certificate, AbstractCertificate | None, f"a jaxrec.AbstractCertificate from {method.name}"
     )
-    return checked_design(task.problem, method.name, proposal)
+    return checked_design(problem, method.name, proposal)
 
 
 def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
@@ -96,9 +98,12 @@ def checked_design(problem: Problem, method: str, proposal: Proposal) -> Design:
             proof = stability(problem, policy)
     verdict: tuple
     if certificate is not None:
-        verdict = certificate.check(problem, policy)
+        verdict = certificate.check(problem.linear, policy)
+    elif problem.dynamics.has_response:
+        # No proof is no sign of instability here. Only a simulation can tell, and a study runs that.
+        verdict = True, None
     elif proof is not None:
-        # Where no argument could apply, only a simulation can tell, and a study runs that.
+        # Likewise where no argument could apply.
         verdict = proof.stable or obstacle is not None, None
     else:
         cross = None if proposal.aims_at_optimum else policy.cross

@@ -8,6 +8,7 @@ import scipy.linalg
 
 import jaxrec
 from jaxrec import thresholds
+from jaxrec.analysis.constrained_optimum import constrained_optimum
 from jaxrec.linalg import constrained
 from tests.policies.references import best_by_cvxpy, joint_weight, karate, on
 from tests.support import assert_close, assert_gradient, printed, random_problem, reference_problem
@@ -31,7 +32,8 @@ def test_steady_states_agree_with_cvxpy_on_the_general_problem(constraints):
     problem = reference_problem("general")
     expected = best_by_cvxpy(problem, **constraints)[0]
     assert np.abs(expected - jaxrec.steady_state(problem)).max() > 1e-3
-    assert_close(jaxrec.steady_state(on(problem, **constraints)), expected, 1e-6)
+    # With a catalogue, the convex program is that of its hull, which the prices and old folders use.
+    assert_close(constrained_optimum(on(problem, **constraints)).opinions, expected, 1e-6)
 
 
 def random_constraints(rng, agents):

@@ -53,7 +53,7 @@ def test_the_report_is_whole_escaped_and_right(comparison):
     text = comparison_page(comparison, LABELS[0]).html().decode()
     assert "<script" not in text and html.escape(LABELS[0]) in text
     sources = re.findall(r'(?:src|href)="([^"]*)"', text)
-    assert len(sources) == 7
+    assert len(sources) == 8
     for source in sources:
         assert (
             imread(io.BytesIO(base64.b64decode(source.removeprefix("data:image/png;base64,")))).std() > 0.02

@@ -116,7 +116,7 @@ class Parts:
             for part in (self._plant.Q, self._plant.push_cost, self._plant.cross)
         )
         b = self._b[:: self._problem.topics]
-        damping = scipy.sparse.diags_array(1 + b + np.asarray(dynamics.anchoring, float) + ties.sum(1))
+        damping = scipy.sparse.diags_array(1 + b + np.asarray(dynamics.anchoring, float) + abs(ties).sum(1))
         weights = (pattern.matrix(values[:, 0]) for values in (Q, R, self._inverse(Q), self._inverse(R)))
         return csr_array(ties - damping - pattern.matrix(b[pattern.rows] * cross[:, 0])), *weights
 

@@ -93,7 +93,8 @@ def optimality(problem: Problem, controller: Controller, *, initial: Any = None,
     if controller.offset.ndim > 1:
         raise InputError("This is a batch of controllers. Call optimality for each of them.")
     if not linearity(problem.dynamics):
-        warn(f"{type(problem.dynamics).__name__} is not linear, so nothing is proved. Use long_run_cost.")
+        name = "The response" if problem.dynamics.has_response else type(problem.dynamics).__name__
+        warn(f"{name} is not linear, so nothing is proved. Use long_run_cost and lower_bound.")
         return UNPROVED
     if initial is None:
         proof = Prover(problem, seed=int(seed)).prove(controller).trace

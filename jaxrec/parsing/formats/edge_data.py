@@ -77,8 +77,8 @@ def possible_weights(columns: Mapping[str, Sequence[str]]) -> list[str]:
 
 
 def wanted_weight(source: Source) -> bool | int | str | None:
-    """`network.weight`, except that unwanted weights are still read to drop the negative ones."""
-    return None if source.keys.weight is False and source.keys.negative == "drop" else source.keys.weight
+    """`network.weight`, except that unwanted weights are still read for their signs."""
+    return None if source.keys.weight is False and source.keys.negative != "refuse" else source.keys.weight
 
 
 def relation_rows(source: Source, columns: Mapping[str, Sequence[str]]) -> np.ndarray | None:

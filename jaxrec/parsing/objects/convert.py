@@ -10,7 +10,7 @@ import scipy.sparse
 from jaxrec._warnings import warn
 from jaxrec.errors import InputError
 from jaxrec.parsing.objects.graphs import from_igraph, from_networkx
-from jaxrec.parsing.objects.record import Converted, Options
+from jaxrec.parsing.objects.record import Converted, Options, check_one_sign
 from jaxrec.parsing.objects.tables import frame_of_pairs, from_table, pairs_in
 
 _KINDS = "a square array, a sparse matrix, a NetworkX or igraph graph, a DataFrame or a list of pairs"
@@ -44,17 +44,22 @@ def converted(graph: Any, agents: Sequence[Hashable] | None, options: Options) -
             found = _in_order(_from_frame(graph), agents, "a row")
         else:
             found = Converted(_as_sparse(graph), agents)
+        if options.negative == "drop":
+            found = found._replace(matrix=found.matrix.maximum(0))
         if options.directed is False:
-            found = found._replace(matrix=_undirected(found.matrix, options.repeats))
+            found = found._replace(matrix=_undirected(found.matrix, options))
     if notes:
         warn("\n".join(notes), 5)
     return found
 
 
-def _undirected(matrix: scipy.sparse.csr_array, repeats: str | None) -> scipy.sparse.csr_array:
-    if (matrix != matrix.T).nnz == 0 or (matrix.data < 0).any():
+def _undirected(matrix: scipy.sparse.csr_array, options: Options) -> scipy.sparse.csr_array:
+    if (matrix != matrix.T).nnz == 0 or (options.negative == "refuse" and (matrix.data < 0).any()):
         return matrix
-    return scipy.sparse.csr_array(matrix + matrix.T if repeats == "sum" else matrix.maximum(matrix.T))
+    if options.repeats == "sum":
+        return scipy.sparse.csr_array(matrix + matrix.T)
+    check_one_sign(matrix.multiply(matrix.T).data, options)
+    return scipy.sparse.csr_array(matrix.maximum(matrix.T).maximum(0) + matrix.minimum(matrix.T).minimum(0))
 
 
 def _in_order(found: Converted, agents: Sequence[Hashable] | None, holding: str) -> Converted:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxrec.errors import InputError
-from jaxrec.parsing.objects.record import Converted, Options
+from jaxrec.parsing.objects.record import Converted, Options, check_one_sign
 
 
 def from_igraph(graph: Any) -> nx.Graph:
@@ -41,12 +41,8 @@ def from_networkx(graph: nx.Graph, agents: list, options: Options, notes: list[s
         }
     ties = [data for agent in place for data in rows[agent].values()]
     if graph.is_multigraph():
-        weights = _merged(
-            _weights([data for tie in ties for data in tie.values()], options.weight, notes),
-            ties,
-            options.repeats,
-            notes,
-        )
+        each = _weights([data for tie in ties for data in tie.values()], options.weight, notes)
+        weights = _merged(each, ties, options, notes)
     else:
         weights = _weights(ties, options.weight, notes)
     followed = np.array([place[other] for agent in place for other in rows[agent]], int)
@@ -82,17 +78,19 @@ def _weights(edges: list[dict], weight: str | None, notes: list[str]) -> np.ndar
         raise InputError(f"The edge attribute {weight!r} must hold numbers ({error}). Correct it.") from None
 
 
-def _merged(weights: np.ndarray, ties: list[dict], repeats: str | None, notes: list[str]) -> np.ndarray:
+def _merged(weights: np.ndarray, ties: list[dict], options: Options, notes: list[str]) -> np.ndarray:
     if len(weights) == len(ties):
         return weights
-    if repeats is None:
+    if options.repeats is None:
         notes.append(
             "Merged repeated edges, adding their weights. To keep the largest, as for files, give "
             'repeats="largest".'
         )
     starts = np.cumsum([0, *map(len, ties[:-1])])
-    # A negative weight stays, so that it is refused.
-    least = np.minimum.reduceat(weights, starts)
-    return np.where(
-        least < 0, least, (np.maximum if repeats == "largest" else np.add).reduceat(weights, starts)
-    )
+    weights = np.maximum(weights, 0) if options.negative == "drop" else weights
+    least, most, total = (merge.reduceat(weights, starts) for merge in (np.minimum, np.maximum, np.add))
+    if options.negative == "keep" and options.repeats != "largest":
+        return total
+    check_one_sign(least * most, options)
+    # A negative weight stays, if only to be refused.
+    return np.where(least < 0, least, most if options.repeats == "largest" else total)

@@ -103,7 +103,7 @@ def _by_text(columns: list[Iterable[Any]], ids: list[Any]) -> list[Any]:
 
 
 def _for_python(message: str) -> str:
-    for key in ("directed", "weight", "repeats", "columns"):
+    for key in ("directed", "weight", "repeats", "columns", "negative"):
         message = message.replace(f"network.{key} = ", f"{key}=").replace(f"network.{key}", key)
     message = (
         message.replace("weight=false", "weight=None").replace("=false", "=False").replace("=true", "=True")

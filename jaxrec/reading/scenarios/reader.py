@@ -21,6 +21,8 @@ from jaxrec.model.network import Network
 from jaxrec.model.partition import ALIKE_LABELS
 from jaxrec.model.platform import Platform
 from jaxrec.model.problem import Problem
+from jaxrec.model.response import WIDTHS
+from jaxrec.model.response_arguments import named_response
 from jaxrec.parsing.source import Source
 from jaxrec.reading.draws_file import read_draws
 from jaxrec.reading.networks import beside, read_files
@@ -83,6 +85,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         settings.structure.weights if settings.structure.weights in SPLITS else None,
         goal,
         draws,
+        settings.simulation.resistance_widths,
     )
 
 
@@ -157,6 +160,8 @@ def _problem(network: Network, settings: Settings, averaged: list[str]) -> Probl
             {name: model[name] for name in ("beliefs", "initial") if name in model},
             categories,
         )
+    for name, width in WIDTHS.items():
+        model[name] = named_response(model.get(name), model.pop(width, None), name)
     groups = cost.pop("groups", None)
     # A row of numbers is by topic even where there are as many agents as topics.
     cost |= {

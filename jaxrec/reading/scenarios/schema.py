@@ -10,6 +10,7 @@ from pydantic import Field, ValidationError
 
 from jaxrec.errors import InputError
 from jaxrec.model.cost import TERMS
+from jaxrec.model.response import LINEAR, RESPONSES, WIDTHS
 from jaxrec.parsing.network_keys import NETWORK_CHOICES, NetworkKeys, Section
 from jaxrec.structure.cover import COVERS
 from jaxrec.structure.masks import MASKS
@@ -19,6 +20,7 @@ from jaxrec.synthesis.solvers.by_name import SOLVERS
 
 _CHOICES = {
     **{f"network.{name}": choices for name, choices in NETWORK_CHOICES.items()},
+    **{f"model.{name}": (LINEAR, *RESPONSES) for name in WIDTHS},
     "structure.mask": MASKS,
     "structure.clusters": COVERS,
     "design.methods": tuple(METHODS),
@@ -51,6 +53,10 @@ class ModelKeys(Section):
     anchoring: float | str | None = Field(None, description="a finite number or a column's name")
     influence: float | str | None = Field(None, description="a finite number or a column's name")
     responsiveness: float | str | None = Field(None, description="a finite number or a column's name")
+    response: str | None = None
+    response_width: float | str | None = Field(None, description="a number above 0 or a column's name")
+    peers: str | None = None
+    peers_width: float | str | None = Field(None, description="a number above 0 or a column's name")
     beliefs: Opinions = None
     initial: Opinions = None
     categories: dict[str, float] | None = Field(
@@ -117,6 +123,8 @@ class UncertaintyKeys(Section):
     influence: Range = None
     anchoring: Range = None
     responsiveness: Range = None
+    response_width: Range = None
+    peers_width: Range = None
     count: int | None = Field(
         None, ge=1, le=100_000, description="a whole number of draws, from 1 to 100,000"
     )
@@ -149,6 +157,7 @@ class DesignKeys(Section):
 class SimulationKeys(Section):
     horizon: float = Field(10.0, gt=0, description="a finite number above 0")
     samples: int = Field(201, ge=2, description="a whole number of at least 2")
+    resistance_widths: int | None = Field(None, ge=0, le=100, description="a whole number from 0 to 100")
 
 
 class Settings(Section):

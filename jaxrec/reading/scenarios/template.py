@@ -82,10 +82,8 @@ def _network(reading: Reading, found: Mapping[str, Any], folder: Path) -> list[s
         "normalize": (keys.normalize, '"rows" makes each agent\'s weights sum to one'),
     }
     if found["negative_weights"]:
-        explained["negative"] = (
-            "drop",
-            f"leaves out {found['negative_weights']:,} edges: the model has no distrust",
-        )
+        remark = f'"drop" leaves out {found["negative_weights"]:,} edges, and "keep" takes them as distrust'
+        explained["negative"] = "keep" if keys.negative == "keep" else "drop", remark
     given = keys.model_dump(exclude_defaults=True)
     given |= {
         name: _relative(given[name], folder) for name in ("edges", "nodes", "opinions") if name in given
@@ -102,6 +100,8 @@ def _model(columns: Mapping[str, Any], averaged: list[str]) -> list[str]:
         entry("anchoring", 0.3, "how strongly agents hold to their beliefs"),
         entry("influence", 1.0, "a factor on the ties' weights; jaxrec fit estimates these from opinions"),
         entry("responsiveness", 1.0, "how strongly a recommendation pulls"),
+        "# " + entry("response", "bounded-confidence", "if people resist distant content; or backfire"),
+        "# " + entry("response_width", 0.3, "the distance from which they do"),
     ]
     if averaged:
         return [*lines, entry("beliefs", averaged, "one column a topic")]

@@ -21,7 +21,7 @@ from jaxrec.errors import InputError
 from jaxrec.linalg.sparse import Matrix
 from jaxrec.model.controller import as_gain
 from jaxrec.model.problem import Problem
-from jaxrec.policies.platform_policy import settling_policy
+from jaxrec.policies.aimed_policy import settling_policy
 from jaxrec.programs.frozen import Withheld
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
@@ -36,7 +36,8 @@ class Task:
     """What `synthesize` asks of a method. Each part is checked, or its default made, only if it is used.
 
     Attributes:
-        problem: the network, its dynamics, the cost and any platform.
+        problem: the network, its dynamics, the cost and any platform. People respond linearly in it, unless
+            the method `honours_response`.
         given_structure, given_weights: as the user gave them. `structure` and `weights` are the checked ones.
         solver: for a method that solves a matrix inequality.
         disturbance: B0 as it was given, or None.
@@ -85,7 +86,7 @@ class Task:
 
     @cached_property
     def steady_state(self) -> Float[Array, "n m"]:
-        """z*, the best steady state."""
+        """z*, the best steady state of `problem`."""
         # A policy may first ask for it while it is being traced, and the answer must outlast that trace.
         with jax.core.eval_context() if self._is_plain else nullcontext():
             return steady_state(self.problem)
@@ -98,6 +99,10 @@ class Task:
             steady_state: z*, if the method has found it its own way.
             details: other attributes of the `Proposal`.
         """
+        if self.problem.dynamics.has_response:
+            raise InputError(
+                "A gain alone is for linear users. Return a jaxrec.Proposal with your own policy."
+            )
         target = self.steady_state if steady_state is None else steady_state
         policy = settling_policy(self.problem, as_gain(self.problem, gain), target)
         return Proposal(policy, steady_state=target, aims_at_optimum=True, **details)
@@ -153,6 +158,8 @@ class AbstractMethod(eqx.Module):
         traceable: whether it runs under `jit` and `vmap`, as a sweep needs.
         honours_platform: whether it may design for a `Platform`. Its gain must then be for
             `problem.reduced()`, which has the reach; jaxrec adds the limits and the estimates.
+        honours_response: whether it designs for people who respond nonlinearly. If not, it is given
+            `problem.linear`, and its policy is then judged on the real problem.
 
     Example:
         class Halved(jaxrec.AbstractMethod):
@@ -168,6 +175,7 @@ class AbstractMethod(eqx.Module):
     local: ClassVar[bool] = True
     traceable: ClassVar[bool] = True
     honours_platform: ClassVar[bool] = False
+    honours_response: ClassVar[bool] = False
     # Whether it designs for a disturbance B0.
     takes_disturbance: ClassVar[bool] = False
     # Whether it designs each topic mode as it would design them together.
@@ -226,6 +234,10 @@ class AbstractMethod(eqx.Module):
         if self.stays_sparse or states <= thresholds.EXACT_STATES:
             return "fits"
         return "slow" if dense_bytes(states) <= memory_limit() else "too large"
+
+    def model_of(self, problem: Problem) -> Problem:
+        # What it designs for.
+        return problem if self.honours_response else problem.linear
 
     def known_cost(self, problem: Problem, gain: Matrix) -> Array | None:
         # tr S for this method's gain, if that needs no Lyapunov equation.

@@ -25,6 +25,7 @@ class Given(AbstractMethod):
     stays_sparse = True
     local = False
     honours_platform = True
+    honours_response = True
 
     def __init__(self, policy: Any, name: str = "given") -> None:
         self.policy, self.name = policy, name

@@ -30,6 +30,7 @@ from jaxrec.programs.frozen import memoized
 from jaxrec.programs.padding import resized
 from jaxrec.programs.pattern import Pattern
 from jaxrec.synthesis.methods.base import AbstractMethod, Proposal, Task
+from jaxrec.synthesis.methods.resisting import resisting_proposal
 from jaxrec.synthesis.methods.riccati import nearest_gain
 
 # The cost's error is of second order in the residual. Only derivatives of exact costs need more digits.
@@ -45,15 +46,18 @@ class SparseRiccati(AbstractMethod):
     stays_sparse = True
     splits_into_modes = True
     honours_platform = True
+    honours_response = True
     if_unconverged = "Its projected equation may have no solution. Try normalize = 'rows' or a wider mask."
 
     def prepare(self, task: Task) -> "Projection":
-        return projection_on(task.problem, task.structure.agent_mask, may_be_dense=True)
+        return projection_on(task.problem.linear, task.structure.agent_mask, may_be_dense=True)
 
     def propose(self, task: Task) -> Proposal:
         problem, projection = task.problem, task.prepared
+        if problem.dynamics.has_response:
+            return resisting_proposal(problem, projection.any_gain)
         if projection.layout is None:
-            return _provable(task, task.proposal(nearest_gain(problem, projection.mask, projection.whole)))
+            return _provable(task, task.proposal(projection.any_gain(problem)))
         if problem.states <= thresholds.EXACT_STATES or not is_plain(problem) or problem.platform is not None:
             found = projection.gain(problem)
             return _provable(task, task.proposal(found.gain, converged=found.converged, steps=found.steps))
@@ -101,6 +105,11 @@ class Projection(eqx.Module):
     mask: Pattern
     layout: _Layout | None
     whole: bool = eqx.field(static=True)
+
+    def any_gain(self, problem: Problem) -> TiledMatrix:
+        return (
+            nearest_gain(problem, self.mask, self.whole) if self.layout is None else self.gain(problem).gain
+        )
 
     def gain(self, problem: Problem, kept: np.ndarray | None = None, rough: bool = False) -> Projected:
         """K = R⁻¹BᵀP. For a one-way mask, P is sought where either way is allowed, and K is then cut to it.
