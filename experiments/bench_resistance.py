@@ -91,7 +91,8 @@ def real() -> bool:
         ours = measure(partial(design_and_bound, problem, scenario.structure), 3)
         model = problem.network.to_scipy(), np.asarray(problem.dynamics.beliefs), np.array(COUPLING), WIDTH
         peer = measure(partial(resistance_peer.best_and_bound, *model), 0)
-        np.testing.assert_allclose(ours.result, peer.result, 1e-4)
+        # The peer's bound is an estimate on a grid, and ours is proved.
+        met &= ours.result[0] <= 1.00001 * peer.result[0] and ours.result[1] >= 0.9999 * peer.result[1]
         gap, ratio = ours.result[0] / ours.result[1] - 1, peer.median / ours.median
         rows.append(
             [

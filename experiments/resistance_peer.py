@@ -49,5 +49,5 @@ def best_and_bound(
 
     settings = {"jac": True, "method": "L-BFGS-B"}
     best = minimize(lambda x: primal(x)[:2], np.zeros(beliefs.size), options={"ftol": 1e-13}, **settings)
-    # One evaluation at the optimum's multiplier already closes the gap, so no ascent is timed.
-    return best.fun, -negated_dual(primal(best.x)[2].ravel())[0]
+    ascent = minimize(negated_dual, primal(best.x)[2].ravel(), options={"ftol": 1e-7}, **settings)
+    return best.fun, -ascent.fun

@@ -27,7 +27,7 @@ from jaxrec.model.response import AbstractResponse
 Opinions = Float[Array, "n m"]
 
 # Each solve mends the last one's answer by this factor. The Lagrangian's error is the product of the two.
-_CORRECTION = 1e-3
+_CORRECTION = 3e-2
 
 
 class AbstractSettling(eqx.Module):

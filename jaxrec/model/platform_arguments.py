@@ -79,7 +79,9 @@ def _agents(value: Any, name: str, roster: Roster) -> Array | Count:
             f"must be a list of ids, a column's name or a whole number of agents, not {value!r}.",
             argument=name,
         )
-    if isinstance(value, str | Mapping) or (
+    if isinstance(value, np.ndarray | Array) and value.dtype == bool and value.shape == (len(roster),):
+        chosen = np.array(value)
+    elif isinstance(value, str | Mapping) or (
         hasattr(value, "keys") and _is_truth(np.asarray(value).ravel().tolist())
     ):
         chosen = _marked(roster.column(value, name), name, roster)

@@ -12,6 +12,7 @@ from jaxrec.analysis.steady_state import aim_of, settling_controller, unchecked_
 from jaxrec.linalg.sparse import Matrix, TiledMatrix
 from jaxrec.model.controller import Controller
 from jaxrec.model.network import Network
+from jaxrec.model.platform import IDEAL
 from jaxrec.model.problem import Problem
 from jaxrec.policies.estimators import as_known, estimator_for
 from jaxrec.policies.platform_policy import Learning, Plan, PlatformPolicy, platform_policy, within_reach
@@ -92,7 +93,8 @@ def aimed_policy(
     problem: Problem, aim: Aim, gain: Matrix, cross: TiledMatrix, radius: Array | None = None
 ) -> AbstractAimedPolicy:
     """For a problem whose agents are chosen. Only a policy without a catalogue has a `radius`."""
-    platform, known = problem.constraints, as_known(problem)
+    # The ideal platform's volatility is a plain number, which would keep proofs from being remembered.
+    platform, known = problem.platform or with_fields(IDEAL, volatility=None), as_known(problem)
     parts: dict[str, Any] = {"platform": platform, "aim": aim, "estimator": estimator_for(known)}
     parts["learning"] = None if platform.knows_beliefs else Learning(known, aim)
     affine = gain, _offset(gain, cross, aim), cross, problem.network.roster, problem.topic_names

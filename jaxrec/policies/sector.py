@@ -71,8 +71,12 @@ def tolerated_change(loop: LureSystem, sector: Sector) -> float | None:
     local = unsteered + diags_array(pull * sector.own_growth(own, m)) + steepest @ others
     whole, speed = local + ties - diags_array(ties.sum(1)), sizes + ties + diags_array(ties.sum(1))
     # What is held lags behind by the holding time times the speed of the opinions that it read.
-    read = steepest @ compared(E, m)[1] + steepest if sector.has_radius else _scaled(sector, loop, m)
-    lag, ones = loop.interval * read, np.ones(len(pull))
+    read, ones = 0 * steepest, np.ones(len(pull))
+    if loop.interval and sector.has_radius:
+        read = steepest @ (others + diags_array(1 + np.abs(own)))
+    elif loop.interval:
+        read = diags_array(sector.steepest) @ compared(loop.F, m)[1]
+    lag = csr_array(loop.interval * read)
 
     def holds(growth: csr_array, v: np.ndarray, fastest: csr_array) -> bool:
         delayed = lag @ (fastest @ v + steepest @ v + read @ v) if loop.interval else 0
@@ -82,8 +86,3 @@ def tolerated_change(loop: LureSystem, sector: Sector) -> float | None:
         return np.inf
     found = positive_solution(csr_array(whole), ones)
     return 0.0 if any(holds(whole, v, speed) for v in [ones, *([found[0]] if found else [])]) else None
-
-
-def _scaled(sector: Sector, loop: LureSystem, topics: int) -> csr_array:
-    """κ |F| times the steepest slope."""
-    return csr_array(diags_array(sector.steepest) @ compared(loop.F, topics)[1])

@@ -61,7 +61,7 @@ class Model:
         return end[:-1].reshape(self.shape), end[-1]
 
     def settled_cost(self, policy, start):
-        z = self.follow(policy, start, 80)[0]
+        z = self.follow(policy, start, 400)[0]
         return self.cost(z, np.asarray(policy(z)))
 
     def cyclic_cost(self, policies, dwell, cycles):

@@ -87,7 +87,7 @@ class GeneralRows(Rows):
     def at_radius(self, factor: np.ndarray, r: np.ndarray) -> np.ndarray:
         each, factor, r = (
             self[np.arange(len(self)).repeat(r.shape[1])],
-            factor.reshape(-1, 1),
+            np.broadcast_to(factor, r.shape).reshape(-1, 1),
             r.reshape(-1, 1),
         )
         nu = each.multiplier(factor, r)

@@ -13,12 +13,11 @@ from jaxrec.errors import InputError
 
 Factor = Callable[[np.ndarray], np.ndarray]
 
-_GRID, _ZOOM = np.linspace(0, 1, 25), np.arange(-3.0, 4)
-_SMALLEST = 1e-9
+_STEPS, _SMALLEST = 36, 1e-9
 # The response is tabulated on this many cells. The proof starts with the first number of intervals, and
 # splits each into the second.
 _CELLS, _FIRST_INTERVALS, _SPLIT = 2**18, 16, 4
-_PAIRS_AT_ONCE = 2**15
+_PAIRS_AT_ONCE = 2**16
 
 
 class Least(NamedTuple):
@@ -33,7 +32,7 @@ def estimated(rows: Rows, factor: Factor | None, largest_factor: float) -> Least
     """Exact for the linear response, which has no `factor`. Otherwise it may be slightly too high."""
     if factor is None:
         return Least(rows.relaxed(1.0, 0.0)[:, 0], nudge := rows.nudge(1.0, 0.0), nudge)
-    pieces = (rows[part] for part in _pieces(len(rows), len(_GRID)))
+    pieces = (rows[part] for part in _pieces(len(rows), _STEPS))
     found = [_on_grids(piece, factor, largest_factor) for piece in pieces]
     return Least(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -43,15 +42,14 @@ def _on_grids(rows: Rows, factor: Factor, largest_factor: float) -> Least:
         x = np.sinh(np.maximum(np.abs(s), _SMALLEST))
         return rows.at_radius(factor(x * x), rows.width * x)
 
-    spacing = _GRID[1] * np.arcsinh(rows.widest(largest_factor) / rows.width)
-    s = spacing * values(spacing * np.arange(len(_GRID))).argmin(1, keepdims=True)
-    for _ in range(2):
-        spacing, middle = spacing / 3.5, s
-        near = values(middle + spacing * _ZOOM)
-        best = np.clip(near.argmin(1, keepdims=True), 1, len(_ZOOM) - 2)
+    # All rows share the first grid, so the response is evaluated on it just once.
+    spacing, s = np.arcsinh(np.max(rows.widest(largest_factor) / rows.width)) / _STEPS, np.zeros((1, 1))
+    for offsets in (np.arange(-1.0, _STEPS + 1), np.arange(-1, 2) / 8):
+        near = values(s + spacing * offsets)
+        best = 1 + near[:, 1:-1].argmin(1, keepdims=True)
         before, at, after = np.take_along_axis(near, best + np.arange(-1, 2), 1).T[:, :, None]
         vertex = (before - after) / np.maximum(2 * (before - 2 * at + after), 1e-300)
-        s = middle + spacing * (_ZOOM[best] + np.clip(vertex, -1, 1))
+        s = s + spacing * (offsets[best] + (offsets[1] - offsets[0]) * np.clip(vertex, -2, 2))
     x = np.sinh(np.maximum(np.abs(s), _SMALLEST))
     phi, r = factor(x * x), rows.width * x
     nu = rows.multiplier(phi, r)
