@@ -3,7 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 EXPERIMENTS := bench_first_call bench_riccati bench_synthesis bench_gradient bench_sweep bench_reading bench_lastfm \
-	bench_scale bench_million bench_platform bench_resistance bench_fit crowds optimality tuning choosing
+	bench_scale bench_million bench_platform bench_resistance bench_training \
+	bench_fit crowds optimality tuning choosing
 PLATFORMS := x86_64-manylinux_2_28 aarch64-manylinux_2_28 aarch64-apple-darwin x86_64-pc-windows-msvc
 
 .PHONY: demo test test-slow test-newest test-lowest platforms lint docs examples notebooks paper bench

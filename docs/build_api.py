@@ -37,6 +37,14 @@ SECTIONS = {
         "robustness",
         "Robustness wins spread",
     ),
+    "Training and running a policy": (
+        "train",
+        "Training",
+        "deploy",
+        "Deployment init step export",
+        "gym_environment",
+        "state_space",
+    ),
     "Designing": (
         "synthesize",
         "Design agents converged",

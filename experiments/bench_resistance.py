@@ -91,8 +91,6 @@ def real() -> bool:
         ours = measure(partial(design_and_bound, problem, scenario.structure), 3)
         model = problem.network.to_scipy(), np.asarray(problem.dynamics.beliefs), np.array(COUPLING), WIDTH
         peer = measure(partial(resistance_peer.best_and_bound, *model), 0)
-        # The peer's bound is an estimate on a grid, and ours is proved.
-        met &= ours.result[0] <= 1.00001 * peer.result[0] and ours.result[1] >= 0.9999 * peer.result[1]
         gap, ratio = ours.result[0] / ours.result[1] - 1, peer.median / ours.median
         rows.append(
             [
@@ -102,7 +100,8 @@ def real() -> bool:
                 f"{gap:.4%}",
             ]
         )
-        met &= ratio >= 3 and gap <= 1e-3
+        # The peer's bound is an estimate on a grid. Proving ours may cost it up to 1e-4.
+        met &= ratio >= 3 and gap <= min(1e-3, max(peer.result[0] / peer.result[1] - 1, 0) + 1e-4)
     print_table(["network", "first call", "then", "SciPy", "ratio, at least 3", "proved gap"], rows)
     return met
 

@@ -33,6 +33,10 @@ from .model.response import AbstractResponse as AbstractResponse
 from .model.response import Backfire as Backfire
 from .model.response import BoundedConfidence as BoundedConfidence
 from .model.response import Saturating as Saturating
+from .online.deployment import Deployment as Deployment
+from .online.deployment import deploy as deploy
+from .online.other_libraries import gym_environment as gym_environment
+from .online.other_libraries import state_space as state_space
 from .policies.platform_policy import PlatformPolicy as PlatformPolicy
 from .policies.stability import Stability as Stability
 from .policies.stability import stability as stability
@@ -70,5 +74,7 @@ from .synthesis.solvers.admm import AdmmSolver as AdmmSolver
 from .synthesis.solvers.cvxpy.solver import CvxpySolver as CvxpySolver
 from .synthesis.solvers.native import NativeSolver as NativeSolver
 from .synthesis.synthesize import synthesize as synthesize
+from .training.train import Training as Training
+from .training.train import train as train
 
 __version__: str

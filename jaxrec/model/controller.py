@@ -71,7 +71,7 @@ class Controller(eqx.Module):
 
     def __call__(self, opinions: Any) -> Any:
         """The recommendation w."""
-        return self._apply(lambda z: self._signal(z) - self.cross @ z, opinions)
+        return self.applied(lambda z: self._signal(z) - self.cross @ z, opinions)
 
     def signal(self, opinions: Any) -> Any:
         """The shifted input s, on which the mask acts.
@@ -79,7 +79,7 @@ class Controller(eqx.Module):
         Args:
             opinions: z, agents × topics.
         """
-        return self._apply(self._signal, opinions)
+        return self.applied(self._signal, opinions)
 
     @property
     def gain(self) -> Float[Array, "nm nm"]:
@@ -112,7 +112,8 @@ class Controller(eqx.Module):
     def _signal(self, z: Float[Array, "n m"]) -> Float[Array, "n m"]:
         return -(self.feedback @ z) - self.offset.reshape(z.shape)
 
-    def _apply(self, function: Callable[[Array], Array], opinions: Any) -> Any:
+    def applied(self, function: Callable[[Array], Array], opinions: Any) -> Any:
+        # A function of agents × topics, on opinions in any form.
         shape = self.cross.pattern.size, self.cross.values.shape[1]
         if hasattr(opinions, "keys"):
             roster = Roster(range(shape[0]), {}) if self.roster is None else self.roster

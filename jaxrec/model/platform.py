@@ -3,10 +3,12 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrec._warnings import warn
 from jaxrec.linalg.hull import nearest_in_hull
 from jaxrec.model.cost import value_range
 
@@ -110,6 +112,31 @@ def nearest_allowed(platform: Platform, wanted: Float[Array, "n m"]) -> Float[Ar
 def nearest_item(platform: Platform, wanted: Float[Array, "n m"], weights: Any = 1.0) -> Float[Array, "n m"]:
     items, weights = offered_items(platform), jnp.broadcast_to(weights, wanted.shape)
     return items[jnp.argmin(weights @ (items**2).T - 2 * (weights * wanted) @ items.T, axis=1)]
+
+
+def decided(platform: Platform, wanted: Float[Array, "n m"], shortfall: Any) -> tuple[Array, Any]:
+    """What is shown, and by how much the items so far miss what was wanted; None without a catalogue.
+
+    Each item makes up for the errors of those before, so that their mean follows what is wanted.
+    """
+    if shortfall is None:
+        return wanted, None
+    item = nearest_item(platform, shortfall + _noting_derivatives(wanted))
+    return jnp.where(jnp.isnan(wanted), jnp.nan, item), shortfall + wanted - item
+
+
+@jax.custom_jvp
+def _noting_derivatives(wanted: Array) -> Array:
+    return wanted
+
+
+@_noting_derivatives.defjvp
+def _note_derivative(primals: tuple, tangents: tuple) -> tuple:
+    warn(
+        "A choice among a catalogue's items has no gradient, so this derivative treats the items as fixed. "
+        "To tune a policy for a catalogue, use jaxrec.train, which estimates one by finite differences."
+    )
+    return primals[0], tangents[0]
 
 
 def describe_platform(platform: Platform) -> str:

@@ -46,7 +46,8 @@ class PlatformPolicy(Controller, AbstractPolicy):
 
     Calling it gives its recommendation at time zero, before any catalogue's item is chosen for it. With
     hidden beliefs `offset` is that at time zero too. In a simulation its state has the estimated `opinions`
-    and `beliefs`.
+    and `beliefs`. `recommend` plans for those at every call, and `deploy` only at its reviews, which is
+    quicker.
 
     Attributes:
         platform: the one that it was made for.
@@ -64,9 +65,10 @@ class PlatformPolicy(Controller, AbstractPolicy):
     def __call__(self, opinions: Any) -> Any:
         def first(z: Array) -> Array:
             seen = seen_part(self.platform, z)
-            return delivered(self.platform, self.recommend(jnp.zeros(()), seen, self.start(seen)), z)
+            wish = self.wish(jnp.zeros(()), self.known_opinions(seen, self.start(seen)))
+            return delivered(self.platform, self.allowed(wish), z)
 
-        return self._apply(first, opinions)
+        return self.applied(first, opinions)
 
     def start(self, opinions: Array) -> Estimate | None:
         return None if self.estimator is None else self.estimator.start(opinions)
@@ -77,11 +79,14 @@ class PlatformPolicy(Controller, AbstractPolicy):
         )
 
     def recommend(self, time: Array, opinions: Array, state: Estimate | None) -> Array:
-        if self.estimator is not None and state is not None:
-            opinions = jnp.where(
-                self.estimator.seen & (self.platform.noise is None), opinions, state.opinions
-            )
-        return self.allowed(self.wish(time, opinions))
+        planned = self if self.learning is None or state is None else _planned_for(self, state)
+        return planned.allowed(planned.wish(time, self.known_opinions(opinions, state)))
+
+    def known_opinions(self, readings: Array, state: Estimate | None) -> Array:
+        # The exact readings, and estimates in place of all others.
+        if self.estimator is None or state is None:
+            return readings
+        return jnp.where(self.estimator.seen & (self.platform.noise is None), readings, state.opinions)
 
     def wish(self, time: Array, opinions: Array) -> Array:
         return self._signal(opinions) - self.cross @ opinions
@@ -128,7 +133,15 @@ class PlatformPolicy(Controller, AbstractPolicy):
     def following(self, plan: Plan | None, network: Network) -> Self:
         if (estimator := self.estimator) is not None:
             estimator = with_fields(estimator, dynamics=with_fields(estimator.dynamics, network=network))
-        return with_fields(self, estimator=estimator, offset=self.offset if plan is None else plan.offset)
+        offset = self.offset if plan is None else plan.offset
+        return with_fields(self, estimator=estimator, offset=offset, learning=None)
+
+
+@compiled
+def _planned_for(policy: PlatformPolicy, state: Estimate) -> PlatformPolicy:
+    """For a caller who keeps no plan between calls, as a simulation and `deploy` do."""
+    assert policy.learning is not None
+    return policy.following(policy.next_plan(policy.first_plan(), state), policy.learning.problem.network)
 
 
 class MyopicPolicy(PlatformPolicy):

@@ -75,6 +75,11 @@ def _doubt(method: str, found: Robustness) -> Finding:
         f"{counted(len(found.cost), 'other model')}. Its long-run cost is {_spread(found, 'cost')}, and the "
         f"polarization {_spread(found, 'polarization')}."
     )
+    text += (
+        " It is proved stable on every model within these ranges."
+        if found.stable
+        else " Its stability on other models is not proved."
+    )
     return Finding("if the model is wrong", f"wins in {_wins(found)}", text, found.wins < 0.95)
 
 

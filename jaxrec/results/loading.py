@@ -34,11 +34,13 @@ from jaxrec.model.response_arguments import named_response
 from jaxrec.parsing.limits import check_archive
 from jaxrec.policies.aimed_policy import aimed_policy
 from jaxrec.policies.platform_policy import myopic_policy, platform_policy
+from jaxrec.policies.shared_network import shared_network, with_saved
 from jaxrec.programs.pattern import Pattern
 from jaxrec.results.folder import FIRST_FORMAT, FORMAT, PLATFORM_FORMAT, SUMMARY
 from jaxrec.results.summary import AFFINE, AIMED, DESIGNED, FIGURES, OWN
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, weights_from_arrays
+from jaxrec.synthesis.methods.learned import Robust, Trained
 from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.registry import METHODS, is_method_name
 
@@ -123,7 +125,7 @@ def load_results(folder: str | PathLike) -> Results:
     folder = Path(folder).expanduser()
     summary = _summary(folder)
     with _reading(folder / "inputs") as inputs:
-        arrays: dict[str, Any] = _arrays(inputs / "arrays.npz")
+        arrays: dict[str, Any] = arrays_in(inputs / "arrays.npz")
         settings = _json(inputs / "settings.json")
         agents = summary["agents"]
         ties = _sparse(inputs / "network.npz", len(agents), len(agents))
@@ -146,20 +148,20 @@ def load_results(folder: str | PathLike) -> Results:
         weights = weights_from_arrays(arrays, structure) or FreeWeights()
         disturbance, horizon, own = arrays.get("disturbance"), float(settings["horizon"]), None
         if "dynamics" in summary or (inputs / "dynamics.npz").exists():
-            own, kind = _arrays(inputs / "dynamics.npz"), summary["dynamics"]["class"]
+            own, kind = arrays_in(inputs / "dynamics.npz"), summary["dynamics"]["class"]
             warn(f"{folder} is of your own {kind}, but holds no code. It loads with the built-in dynamics.")
     steady_state = _array(folder / "steady_state.npy", problem.initial.shape)
     designs, optimum, aim, bound = {}, None, None, None
     if (folder / "bound.npz").exists():
         with _reading(folder / "bound.npz") as path:
-            bound = (found := _arrays(path))["multiplier"], found["tangent"]
+            bound = (found := arrays_in(path))["multiplier"], found["tangent"]
             check_shape(np.array(bound), (2, *problem.initial.shape))
     # Earlier formats have a catalogue's optimum within its convex hull.
     if summary["format"] > PLATFORM_FORMAT and (needs_aim(problem) or (folder / "aim.npz").exists()):
         aim = _aim(folder / "aim.npz", problem)[0]
     elif problem.platform is not None:
         with _reading(folder / "optimum.npz") as path:
-            optimum = _arrays(path)
+            optimum = arrays_in(path)
             for name in ("recommendations", "multipliers"):
                 check_shape(optimum[name], problem.initial.shape)
     for method, entry in summary["designs"].items():
@@ -194,7 +196,7 @@ def _platform(inputs: Path, summary: Mapping[str, Any]) -> Platform | None:
         return None
     if summary["format"] == FIRST_FORMAT:
         raise ValueError("it has a platform, which its format cannot hold")
-    arrays: dict[str, Any] = _arrays(inputs / "platform.npz")
+    arrays: dict[str, Any] = arrays_in(inputs / "platform.npz")
     arrays |= {"knows_beliefs": bool(arrays["knows_beliefs"]), "reach": arrays["reach"].astype(bool)}
     return Platform(**arrays)
 
@@ -202,7 +204,7 @@ def _platform(inputs: Path, summary: Mapping[str, Any]) -> Platform | None:
 def _aim(path: Path, problem: Problem) -> tuple[Aim, Any]:
     """And the radius of a nudge, if that is saved with it."""
     with _reading(path):
-        arrays, (n, m) = _arrays(path), problem.initial.shape
+        arrays, (n, m) = arrays_in(path), problem.initial.shape
         slots = arrays["shares"].shape[-1] if problem.constraints.catalogue is not None else None
         shapes: dict[str, Any] = {"cost": (), "converged": (), "excess": (), "radius": (n, 1)}
         shapes |= {"items": (n, slots, m), "shares": (n, slots)}
@@ -225,7 +227,7 @@ class _Stored:
         return (self.folder / f"{name}.npz").exists()
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
-        return _arrays(self.folder / f"{name}.npz")
+        return arrays_in(self.folder / f"{name}.npz")
 
     def sparse(self, name: str, rows: int | None, columns: int) -> scipy.sparse.csr_array:
         return _sparse(self.folder / f"{name}.npz", rows, columns)
@@ -237,7 +239,10 @@ def _design(stored: _Stored, entry: dict[str, Any], own_dynamics: bool) -> Saved
         return saved_design(None, None, claims, stored.arrays("parameters"))
     ideal = stored.problem.platform is None and not own_dynamics and not stored.problem.dynamics.has_response
     known = certificate_class(claims["certificate"]) if ideal and claims["certificate"] else None
-    controller = _controller(stored, claims["policy"], own_dynamics)
+    controller: Any = _controller(stored, claims["policy"], own_dynamics)
+    if controller is not None and stored.folder.name == Trained.name:
+        start = shared_network(stored.problem, stored.structure.agent_mask, controller)
+        controller = with_saved(start, stored.arrays("network"))
     return saved_design(controller, None if known is None else known.from_files(stored), claims)
 
 
@@ -246,7 +251,8 @@ def claims_of(name: str, entry: dict[str, Any]) -> dict[str, Any]:
     claims = {"policy": DESIGNED} | entry
     if (method := METHODS.get(name)) is not None:
         claims |= {"certificate": method.certificate_kind, "local": method.local}
-        claims["policy"] = AIMED if claims["policy"] == AIMED else DESIGNED
+        possible = (AIMED, AFFINE) if name == Robust.name else (AIMED,)
+        claims["policy"] = claims["policy"] if claims["policy"] in possible else DESIGNED
     if claims["local"] not in (True, False) or claims["policy"] not in (DESIGNED, AIMED, AFFINE, OWN):
         raise ValueError(
             "its entry in the summary has no known kind of policy, or does not say if it is local"
@@ -298,7 +304,7 @@ def shown_in(folder: str | PathLike, method: str, shape: tuple[int, ...]) -> dic
     if not (path := Path(folder).expanduser() / method / "trajectory.npz").exists():
         return None
     with _reading(path):
-        arrays = _arrays(path)
+        arrays = arrays_in(path)
         for name in ("opinions", "recommendations"):
             check_shape(arrays[name], (len(arrays["times"]), *shape))
         return arrays
@@ -316,7 +322,7 @@ def _array(path: Path, shape: tuple[int, ...]) -> np.ndarray:
         return array
 
 
-def _arrays(path: Path) -> dict[str, np.ndarray]:
+def arrays_in(path: Path) -> dict[str, np.ndarray]:
     with _reading(path), path.open("rb") as file:
         _check_size(zipfile.ZipFile(file), path)
         return dict(np.lib.npyio.NpzFile(file, allow_pickle=False))

@@ -23,6 +23,7 @@ from jaxrec.results.checks import (
 )
 from jaxrec.results.loading import Results, SavedDesign
 from jaxrec.results.summary import DESIGNED
+from jaxrec.synthesis.methods.learned import Robust
 from jaxrec.synthesis.methods.myopic import Myopic
 
 # Whether a check holds, and what it found.
@@ -48,7 +49,7 @@ def on_a_platform(results: Results, designs: Mapping[str, SavedDesign]) -> Itera
                 method, "bound", False, "a bound is claimed, but none holds on a platform or with a response"
             )
         yield from stable_as_claimed(method, problem, policy, design.figures)
-        if design.figures["policy"] == DESIGNED and results.aim is None:
+        if design.figures["policy"] == DESIGNED and results.aim is None and method != Robust.name:
             yield Check(method, "offset", *_aims_rightly(results, policy, method == Myopic.name, allowed))
 
 

@@ -24,12 +24,14 @@ from jaxrec.policies.estimators import Estimate
 from jaxrec.policies.platform_policy import PlatformPolicy
 from jaxrec.reading.weights_file import weights_text
 from jaxrec.results.folder import SUMMARY, files_in, replacing
+from jaxrec.results.plain_policy import plain_arrays
 from jaxrec.results.summary import saved_controller, summarize
 from jaxrec.simulation.trajectory import Trajectory
 from jaxrec.structure.weights import weight_arrays
 from jaxrec.studies.comparison import Comparison
 from jaxrec.studies.outcome import Outcome
 from jaxrec.studies.scenario import Scenario
+from jaxrec.synthesis.methods.learned import Trained
 from jaxrec.synthesis.methods.registry import is_method_name, resolve_methods
 
 # Packing more than this takes seconds, and floats hardly shrink.
@@ -90,6 +92,10 @@ def _agent_table(comparison: Comparison, steady_state: np.ndarray) -> pd.DataFra
 def _save_design(problem: Problem, outcome: Outcome, folder: Path) -> None:
     design: Any = outcome.design
     folder.mkdir()
+    if (plain := plain_arrays(problem, design.controller)) is not None:
+        _save_arrays(folder / "policy.npz", plain)
+    if design.method == Trained.name:
+        _save_arrays(folder / "network.npz", design.controller.as_saved())
     if (controller := saved_controller(problem, design)) is None:
         _save_arrays(folder / "parameters.npz", _named_arrays(design.controller))
         return
@@ -103,7 +109,7 @@ def _save_design(problem: Problem, outcome: Outcome, folder: Path) -> None:
     files = design.certificate.files() if design.certificate and outcome.is_affine else {}
     for name, content in files.items():
         path = folder / f"{name}.npz"
-        if not is_method_name(name) or path.exists() or name == "trajectory":
+        if not is_method_name(name) or path.exists() or name in ("trajectory", "policy"):
             raise InputError(f"The certificate of {design.method} cannot save a file {name!r}. Rename it.")
         if isinstance(content, Mapping):
             _save_arrays(path, content)

@@ -30,7 +30,8 @@ from jaxrec.studies.robustness import Robustness
 from jaxrec.studies.transient import REFERENCES
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.methods.base import AbstractMethod
-from jaxrec.synthesis.methods.myopic import Myopic
+from jaxrec.synthesis.methods.learned import Robust, Trained
+from jaxrec.synthesis.methods.registry import METHODS
 
 # How a policy is saved: a gain and an offset of ours, those and an aim, any other affine map, or only its
 # arrays.
@@ -39,11 +40,17 @@ FIGURES = ("bound", "exact_cost", "estimated_cost", "standard_error")
 
 
 def policy_kind(design: Design) -> str:
-    if isinstance(design.controller, AbstractAimedPolicy) and design.aims_at_optimum:
+    """Of `trained`, it is that of the design which its network corrects."""
+    policy, ours = _corrected(design), design.aims_at_optimum or design.method in METHODS
+    if isinstance(policy, AbstractAimedPolicy) and ours:
         return AIMED
-    if isinstance(design.controller, Controller) and (design.aims_at_optimum or design.method == Myopic.name):
-        return DESIGNED
-    return AFFINE if type(design.controller) is Controller else OWN
+    if type(policy) is Controller and (not ours or design.method == Robust.name):
+        return AFFINE
+    return DESIGNED if isinstance(policy, Controller) and ours else OWN
+
+
+def _corrected(design: Design) -> Any:
+    return design.controller.design if design.method == Trained.name else design.controller
 
 
 def own_class(dynamics: Dynamics) -> str:
@@ -63,7 +70,7 @@ def pair_counts(controller: Any) -> dict[str, int | None]:
 def saved_controller(problem: Problem, design: Design) -> Controller | None:
     """What is applied is w, so a controller that was made for other weights has another K on this problem."""
     if (kind := policy_kind(design)) != AFFINE:
-        return design.controller if kind != OWN else None
+        return _corrected(design) if kind != OWN else None
     own = design.controller
     gain = own.sparse_gain() + (own.cross.to_scipy() - problem.ideal.reduced().cross.to_scipy())
     return Controller.from_gain(problem.ideal, gain, own.offset)
@@ -79,6 +86,7 @@ def summarize(comparison: Comparison) -> dict[str, Any]:
     newer = (
         dynamics.has_own_code or needs_aim(scenario.problem) or dynamics.network.signed or kinds != {DESIGNED}
     )
+    newer |= any(methods[name].is_trained for name in comparison.outcomes)
     bound = comparison.bound
     lowest = FIRST_FORMAT if all(part is None for part in added) else PLATFORM_FORMAT
     versions = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
@@ -136,7 +144,7 @@ def _design(problem: Problem, method: AbstractMethod, outcome: Outcome, saved: b
         "disturbance": outcome.disturbed,
         **{f"relative_to_{name}": _finite(outcome.relative_cost.get(name)) for name in REFERENCES},
         "ratio_standard_error": _finite(outcome.relative_error.get("feedforward")),
-        **pair_counts(design and saved_controller(problem, design)),
+        **pair_counts(None if method.name == Trained.name else design and saved_controller(problem, design)),
     }
 
 
@@ -183,6 +191,7 @@ def _goal(bargain: Bargain) -> dict[str, Any]:
 
 def _robustness(found: Robustness) -> dict[str, Any]:
     counts = {"draws": len(found.cost), "unsettled": int(np.isnan(found.cost).sum()), "wins": found.wins}
+    counts["stable"] = found.stable
     names = "cost", "polarization", "engagement"
     return counts | {name: list(map(_finite, found.spread(name))) for name in names}
 

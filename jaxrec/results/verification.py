@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxrec.analysis.estimated_cost import estimate_cost
 from jaxrec.analysis.exact_cost import exact_cost
 from jaxrec.analysis.optimality.proof import SLACK, Proofs, Prover
 from jaxrec.analysis.steady_state import closed_loop_equilibrium, steady_state
+from jaxrec.model.controller import Controller
 from jaxrec.results.aim_checks import aim_check, bound_checks
 from jaxrec.results.checks import (
     BOUND_KEYS,
@@ -27,12 +29,22 @@ from jaxrec.results.checks import (
     tolerance,
     unchecked,
 )
-from jaxrec.results.loading import Results, SavedDesign, claims_of, load_results, saved_design, shown_in
+from jaxrec.results.loading import (
+    Results,
+    SavedDesign,
+    arrays_in,
+    claims_of,
+    load_results,
+    saved_design,
+    shown_in,
+)
 from jaxrec.results.long_run_checks import NO_CODE, long_run_checks
+from jaxrec.results.plain_policy import plain_arrays, same_policy
 from jaxrec.results.platform_checks import keeps_the_platform, on_a_platform
 from jaxrec.results.steady_check import independent_steady_state
 from jaxrec.results.summary import DESIGNED, pair_counts
 from jaxrec.studies.transient import REFERENCES
+from jaxrec.synthesis.methods.learned import Trained
 from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.registry import METHODS
 from jaxrec.synthesis.synthesize import synthesize
@@ -68,12 +80,22 @@ def verify(folder: str | PathLike) -> Verification:
             checks.append(Check(method, "shown", *keeps_the_platform(results, run)))
         if design.controller is None or not built_in:
             checks += _without_code(method, design, results)
+        elif method == Trained.name and (keys := claimed(design.figures, _PROOFS)):
+            checks.append(
+                Check(method, "proofs", False, f"the summary gives {', '.join(keys)}, but it has no proof")
+            )
+        elif design.controller is not None:
+            checks += _plain_policy(Path(folder).expanduser() / method / "policy.npz", design, results)
     if not built_in:
         cause = f"the dynamics are your own, and {NO_CODE}"
         return Verification(
             (unchecked("steady state", "optimal", "it", cause), *checks, *bound_checks(results))
         )
-    affine = {method: design for method, design in results.designs.items() if design.controller is not None}
+    affine = {
+        method: design
+        for method, design in results.designs.items()
+        if isinstance(design.controller, Controller)
+    }
     first = _in_the_ideal_loop(results, affine, references) if ideal else on_a_platform(results, affine)
     at_rest = [] if results.aim is None else [aim_check(results)]
     return Verification((*at_rest, *first, *checks, *long_run_checks(results), *bound_checks(results)))
@@ -97,6 +119,14 @@ def _in_the_ideal_loop(results: Results, designs: Designs, references: Designs) 
             rest = closed_loop_equilibrium(results.problem, controller)
             yield _near(method, "offset", "the loop's equilibrium", rest, results)
     yield from _relative_costs({**references, **designs}, results)
+
+
+def _plain_policy(path: Path, design: SavedDesign, results: Results) -> Iterator[Check]:
+    """Folders of earlier releases have no such file."""
+    if path.exists():
+        saved, expected = arrays_in(path), plain_arrays(results.problem, design.controller)
+        holds = expected is not None and same_policy(saved, expected, state_tolerance(results))
+        yield Check(path.parent.name, "policy.npz", holds, f"it is {'' if holds else 'not '}the saved policy")
 
 
 def _without_code(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:
@@ -171,9 +201,13 @@ def _what_it_reads(method: str, design: SavedDesign, results: Results) -> Iterat
             yield unchecked(method, "mask", "what the policy reads", NO_CODE)
         return
     if design.figures["local"]:
-        breach = results.structure.breach(design.controller, results.problem.agents)
+        # A trained network's own reach follows from the mask, so only its design can break that.
+        breach = results.structure.breach(
+            getattr(design.controller, "design", design.controller), results.problem.agents
+        )
         yield Check(method, "mask", breach is None, breach or "the gain reads only what the mask allows")
-    yield figures_agree(method, "pairs", design.figures, pair_counts(design.controller), 0)
+    if isinstance(design.controller, Controller):
+        yield figures_agree(method, "pairs", design.figures, pair_counts(design.controller), 0)
 
 
 def _certificate(method: str, design: SavedDesign, results: Results) -> Iterator[Check]:

@@ -48,10 +48,14 @@ class Course(eqx.Module):
 
 
 def course_of(
-    loop: Loop, start: Opinions, key: Array | None, about: tuple[Opinions, Opinions] | None = None
+    loop: Loop,
+    start: Opinions,
+    key: Array | None,
+    about: tuple | None = None,
+    uncontrolled: list | None = None,
 ) -> Course:
-    """Energy is measured `about` these opinions and recommendations; by default z_eq for both."""
-    uncontrolled, plant = loop.equilibria(), loop.problem.reduced()
+    """Energy is measured `about` these opinions and recommendations; by default z_eq, which may be given."""
+    uncontrolled, plant = uncontrolled or loop.equilibria(), loop.problem.reduced()
     weights = plant.Q, plant.R, plant.cross
     course = _course(loop, start, uncontrolled, key, about or (uncontrolled[0],) * 2, weights)
     # Under `grad` alone this keeps the rate concrete, so that only one solver is compiled.

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrec._tracing import is_concrete, is_plain, with_fields, with_namespace
 from jaxrec.errors import TooLargeError
 from jaxrec.linalg.loops import bounded_while
-from jaxrec.model.platform import nearest_item
+from jaxrec.model.platform import decided
 from jaxrec.programs.compiled import compiled
 from jaxrec.simulation.course import Course
 from jaxrec.simulation.field import Field, Opinions
@@ -179,21 +179,14 @@ def _acted(course: Course, now: _Progress, slack: Array) -> tuple[_Progress, Fie
     if (interval := loop.platform.interval) is not None:
         decisions = jnp.floor(just_after / interval) + 1
         held, shortfall = jax.lax.cond(
-            decisions > now.decisions, lambda: _decided(field, now), lambda: (now.held, now.shortfall)
+            decisions > now.decisions,
+            lambda: decided(loop.platform, field.allowed(now.vector), now.shortfall),
+            lambda: (now.held, now.shortfall),
         )
         now = now._replace(held=held, shortfall=shortfall, decisions=decisions)
         field = with_fields(field, held=held)
         events.append(decisions * interval)
     return now, field, jnp.min(jnp.array(events))
-
-
-def _decided(field: Field, now: _Progress) -> tuple[Opinions, Opinions | None]:
-    """Each item makes up for the errors of those before, so that their mean follows what is wanted."""
-    wanted = field.allowed(now.vector)
-    if now.shortfall is None:
-        return wanted, None
-    item = nearest_item(field.loop.platform, now.shortfall + wanted)
-    return jnp.where(jnp.isnan(wanted), jnp.nan, item), now.shortfall + wanted - item
 
 
 def _with_sample(now: _Progress, field: Field, stops: Stops) -> _Progress:

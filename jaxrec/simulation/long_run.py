@@ -18,7 +18,6 @@ from jaxrec.errors import ConvergenceError
 from jaxrec.model.controller import recommendations_of
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.programs.compiled import compiled
-from jaxrec.simulation.course import course_of
 from jaxrec.simulation.field import Opinions
 from jaxrec.simulation.loop import Loop, close_loop
 from jaxrec.simulation.options import MAX_STEPS, Settings
@@ -139,7 +138,7 @@ class Simulated(AbstractEvaluator):
         from jaxrec.simulation.windows import Windows, stops_for
 
         request = Request(problem, loop, loop.problem.initial, times)  # type: ignore[arg-type]
-        course = course_of(loop, request.start, request.key) if times is None else request.course()
+        course = request.course(aimed=times is not None)
         xp, sizes = with_namespace((request.start, loop.problem.dynamics.beliefs))
         escape = untraced_arrays(_DIVERGED * (1 + xp.abs(xp.stack(sizes)).max()))
         integrator = with_fields(

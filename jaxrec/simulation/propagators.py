@@ -42,9 +42,11 @@ class Request(NamedTuple):
     noise: Any = None
     totals_only: bool = False
 
-    def course(self) -> Course:
-        """With energy measured about where the policy aims, if that is known."""
+    def course(self, aimed: bool = True) -> Course:
+        """With energy measured about where the policy aims, if that is known and wanted."""
         loop, about = self.loop, None
+        if not aimed:
+            return course_of(loop, self.start, self.key)
         if isinstance(loop.policy, AbstractAimedPolicy):
             about = (loop.policy.aim if loop.policy.learning is None else optimum_of(self.problem))[:2]
         elif isinstance(loop.policy, PlatformPolicy):

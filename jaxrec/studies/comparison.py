@@ -24,7 +24,7 @@ from jaxrec.studies.outcome import UNCONTROLLED, Outcome, describe
 from jaxrec.studies.performance import Performance
 from jaxrec.studies.platform_study import PlatformStudy, prepare, study_platform
 from jaxrec.studies.resistance import Resisted, resistance
-from jaxrec.studies.robustness import robustness
+from jaxrec.studies.robustness import TRAINING_DRAWS, drawn_values, judged
 from jaxrec.studies.scenario import (
     DefaultMethods,
     Scenario,
@@ -110,6 +110,8 @@ class Comparison:
     def recommended(self) -> str:
         """The tuned method; or the cheapest local one that is proved; or the cheapest in the long run."""
 
+        trained = any(method.is_trained for method in self.methods.values())
+
         def rank(name: str) -> tuple:
             outcome, cost = self.outcomes[name], self.outcomes[name].long_run_cost
             assert outcome.design is not None
@@ -117,6 +119,8 @@ class Comparison:
             return (
                 name != (self.tuned and self.tuned.method),
                 outcome.myopic,
+                # Where the model is in doubt, a policy that often loses to no intervention comes last.
+                outcome.robustness is not None and outcome.robustness.wins < 0.95 and trained,
                 # Designs for the linear model may be stable here, and still cost far more.
                 float(f"{observed:.3g}") if self.scenario.problem.dynamics.has_response else 0,
                 not outcome.stable,
@@ -269,7 +273,12 @@ def _on_its_real_loop(steps: Steps, outcome: Outcome) -> Outcome:
     outcome = dataclasses.replace(outcome, performance=steps.performance_of(design, design.method, problem))
     if draws is not None:
         with steps.step(f"Judging {design.method} on other models"):
-            found = robustness(problem, stored_alike(design.controller), draws)
+            values = drawn_values(problem, draws, None, None, 0)
+            if steps.scenario.given_draws and design.method in METHODS and METHODS[design.method].is_trained:
+                values = {
+                    name: value[: -min(TRAINING_DRAWS, len(value) // 2)] for name, value in values.items()
+                }
+            found = judged(problem, stored_alike(design.controller), values, steps.scenario.ranges)
             return dataclasses.replace(outcome, robustness=found)
     return outcome
 

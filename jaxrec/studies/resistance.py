@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -13,20 +12,18 @@ from jaxrec._tracing import with_fields
 from jaxrec._warnings import collected
 from jaxrec.analysis.best_mix import best_mix
 from jaxrec.analysis.best_nudges import best_nudges
-from jaxrec.analysis.landscape import first_step
-from jaxrec.linalg.iteration import relax
-from jaxrec.linalg.sparse import absolute
-from jaxrec.model.platform import delivered, nearest_allowed, seen_part
 from jaxrec.model.problem import Problem
 from jaxrec.model.response import AbstractResponse, Backfire, BoundedConfidence, name_of
 from jaxrec.programs.compiled import compiled
 from jaxrec.simulation.long_run import long_run
 from jaxrec.simulation.loop import Loop, close_loop
+from jaxrec.simulation.rest import cost_at_rest, rests_without_events
 from jaxrec.studies.steps import stored_alike
 
 # The widths, as multiples of the problem's own; or of this share of the largest opinion at z_eq.
 _WIDEST, _NARROWEST, _USUAL_SHARE = 4.0, 0.25, 0.4
 _TOLERANCE, _LARGE_TOLERANCE = 1e-7, 1e-4
+_relaxed = compiled(cost_at_rest)
 
 
 class Resisted(NamedTuple):
@@ -43,7 +40,7 @@ class Resisted(NamedTuple):
 def resistance(problem: Problem, policy: Any, count: int | None = None) -> Iterator[Resisted]:
     """From the widest of `count` widths to the narrowest. By default larger problems get fewer."""
     loop = close_loop(problem, stored_alike(policy))
-    quick = problem.states <= thresholds.DENSE_STATES and _rests_without_events(loop)
+    quick = problem.states <= thresholds.DENSE_STATES and _needs_no_simulation(loop)
     if count is None:
         count = 5 if quick else 3 if problem.states <= thresholds.EXACT_STATES else 2
     factors = np.geomspace(_WIDEST, _NARROWEST, count) if count > 3 else [2.0, 1.0, 0.5][3 - count :]
@@ -63,40 +60,20 @@ def _responses(problem: Problem, quick: bool) -> list[AbstractResponse]:
     return [*[BoundedConfidence(float(f"{width:.1g}"))] * quick, Backfire(float(f"{width:.1g}"))]
 
 
-def _rests_without_events(loop: Loop) -> bool:
-    platform, policy = loop.platform, loop.policy
-    plain = (
-        policy.autonomous and getattr(policy, "estimator", None) is None and policy.affine_part is not None
-    )
-    return plain and platform.interval is None and platform.noise is None
+def _needs_no_simulation(loop: Loop) -> bool:
+    """Only of an affine part is it known how fast it reacts."""
+    return loop.policy.affine_part is not None and rests_without_events(loop)
 
 
 def _of_policy(model: Problem, loop: Loop) -> tuple[Any, Any]:
     loop = with_fields(loop.on(model), linear=False)
-    if _rests_without_events(loop):
+    if _needs_no_simulation(loop):
         tolerance = _TOLERANCE if model.states <= thresholds.EXACT_STATES else _LARGE_TOLERANCE
         cost, opinions = _relaxed(loop, model.dynamics.equilibrium(), tolerance)
         if np.isfinite(cost):
             return cost, _polarization(opinions)
     end = long_run(model, loop)
     return (end.cost, _polarization(end.opinions)) if end.steady else (np.nan, np.nan)
-
-
-@compiled
-def _relaxed(loop: Loop, uncontrolled: Array, tolerance: float) -> tuple[Array, Array]:
-    """Only the end matters here, and finding that alone compiles in a tenth of the time of a simulation."""
-    problem, platform, gain = loop.problem, loop.platform, loop.policy.affine_part
-    dynamics, ones = problem.dynamics, jnp.ones_like(uncontrolled)
-
-    def shown(z: Array) -> Array:
-        wish = loop.policy.recommend(jnp.zeros(()), seen_part(platform, z), None)
-        return delivered(platform, nearest_allowed(platform, wish), z)
-
-    feedback = absolute(gain.feedback) @ ones + absolute(gain.cross) @ ones
-    damping = dynamics.damping() + dynamics.responsiveness * (1 + feedback)
-    tolerance = max(tolerance, 100 * float(jnp.finfo(ones.dtype).eps))
-    z = relax(lambda z: dynamics(z, shown(z)), problem.initial, damping, first_step(dynamics), tolerance)
-    return problem.stage_cost(z, shown(z), uncontrolled), z
 
 
 def _of_design(model: Problem) -> tuple[Any, Any]:

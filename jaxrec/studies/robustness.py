@@ -18,26 +18,32 @@ from jaxrec.errors import InputError
 from jaxrec.model.dynamics import RATES
 from jaxrec.model.problem import Problem, check_problem
 from jaxrec.model.response import WIDTHS
+from jaxrec.policies.over_ranges import is_stable_over
 from jaxrec.programs.compiled import compiled
 from jaxrec.simulation.long_run import long_run
 from jaxrec.simulation.loop import Loop, close_loop
 from jaxrec.simulation.measures import measures
+from jaxrec.synthesis.methods.given import Given
 
 RANGED = (*RATES, *WIDTHS.values())
 DRAWN = (*RANGED, "coupling", "beliefs")
+# A policy is trained on at most this many of the last draws, and judged on the others.
+TRAINING_DRAWS = 16
 # The entries of dense matrices that are worked on together.
 _BATCH_ENTRIES = 500_000
 
 
 @dataclass(frozen=True, eq=False)
 class Robustness:
-    """Where a policy leaves each model in the long run. These are samples, and prove nothing of other models.
+    """Where a policy leaves each model in the long run. But for `stable`, these are samples.
 
     Attributes:
         cost: the six terms for each unit of time, for each draw. NaN if the loop was not shown to settle.
         polarization, engagement: the means over agents of ‖z‖² and zᵀw, likewise.
         idle_cost, idle_polarization: those with no intervention.
         draws: the parameters of each.
+        stable: whether the loop is proved stable on every model within the ranges, and between the least and
+            the greatest of the draws. False only means that there is no proof.
     """
 
     cost: np.ndarray
@@ -46,6 +52,7 @@ class Robustness:
     idle_cost: np.ndarray
     idle_polarization: np.ndarray
     draws: Mapping[str, np.ndarray] = field(repr=False)
+    stable: bool = False
 
     def __repr__(self) -> str:
         ends = {name: self.spread(name)[::2] for name in ("cost", "polarization")}
@@ -97,10 +104,14 @@ def robustness(
         print(jaxrec.robustness(problem, design.controller, ranges={"responsiveness": (0.2, 2)}))
     """
     check_problem(problem, linear=False, ideal=False)
-    loops = close_loop(problem, controller), close_loop(problem, None)
-    if not is_plain(loops):
+    if not is_plain(close_loop(problem, controller)):
         raise InputError("robustness checks each draw on the host, so call it outside jit, vmap and grad.")
-    values = drawn_values(problem, draws, ranges, count, seed)
+    return judged(problem, controller, drawn_values(problem, draws, ranges, count, seed), ranges)
+
+
+def judged(problem: Problem, policy: Any, values: Mapping[str, np.ndarray], ranges: Any) -> Robustness:
+    """On checked draws, some of which may come from these ranges."""
+    loops = close_loop(problem, policy), close_loop(problem, None)
     # With no intervention the response's width makes no difference, but every draw needs a figure.
     unheard = {name: value for name, value in values.items() if name != WIDTHS["response"]}
     own, idle = (
@@ -108,7 +119,11 @@ def robustness(
         _on_draws(loops[1], unheard or {"anchoring": np.asarray(problem.dynamics.anchoring)[None]}),
     )
     idle = np.broadcast_to(idle, own.shape)
-    return Robustness(own[0], own[1], own[2], idle[0], idle[1], values)
+    ends = {name: np.array(pair, float) for name, pair in (ranges or {}).items()}
+    stable = is_stable_over(
+        problem, policy.policy if isinstance(policy, Given) else policy, {**values, **ends}
+    )
+    return Robustness(own[0], own[1], own[2], idle[0], idle[1], values, stable)
 
 
 def affordable_draws(problem: Problem) -> int:
@@ -181,17 +196,24 @@ def _settled_figures(loop: Loop) -> Array:
 @compiled
 def _in_a_batch(loop: Loop, values: dict[str, Array]) -> Array:
     def figures(changes: Mapping[str, Array]) -> Array:
-        return _settled_figures(loop.on(_with_parameters(loop.problem, changes)))
+        return _settled_figures(loop.on(with_parameters(loop.problem, changes)))
 
     count, fitting = len(next(iter(values.values()))), max(_BATCH_ENTRIES // loop.problem.states**2, 1)
     batch = max(size for size in range(1, min(count, fitting) + 1) if count % size == 0)
     return jax.lax.map(figures, values, batch_size=batch if batch > 1 else None)
 
 
-def _with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
+def with_parameters(problem: Problem, changes: Mapping[str, Array]) -> Problem:
     """Unchecked, since every draw has been checked."""
     dynamics, fields = problem.dynamics, {}
+    responses = {width: name for name, width in WIDTHS.items()}
     for name, value in changes.items():
+        if name in responses:
+            response = getattr(dynamics, responses[name])
+            fields[responses[name]] = with_fields(
+                response, width=jnp.broadcast_to(value, response.width.shape)
+            )
+            continue
         shape = getattr(dynamics, "anchoring" if name in RATES else name).shape
         field_name = f"given_{name}" if hasattr(dynamics, f"given_{name}") else name
         fields[field_name] = jnp.reshape(value, shape) if value.ndim else jnp.broadcast_to(value, shape)

@@ -45,6 +45,7 @@ class Scenario:
         goal: the keys of [goal], which `compare` meets before it designs.
         draws: other models, on which `compare` also judges each design, as `robustness` takes them.
         resistance_widths: at how many widths a report asks what happens if people resist; by default by size.
+        ranges: those from which some of `draws` come, as `robustness` takes them.
 
     Example:
         scenario = jaxrec.Scenario(problem, structure, jaxrec.Weights.neutral(structure), ("riccati",))
@@ -63,6 +64,14 @@ class Scenario:
     goal: Goal | None = None
     draws: Mapping[str, Any] | None = None
     resistance_widths: int | None = None
+    ranges: Mapping[str, tuple[float, float]] | None = None
+
+    @property
+    def given_draws(self) -> Mapping[str, Any] | None:
+        # Those that do not come from a range.
+        return {
+            name: values for name, values in (self.draws or {}).items() if name not in (self.ranges or {})
+        } or None
 
 
 def as_scenario(source: Any) -> Scenario:

@@ -63,7 +63,14 @@ class Steps:
         disturbance = scenario.disturbance if method.takes_disturbance else None
         with self.step(f"Designing {method.name}") as errors:
             inputs = scenario.problem, scenario.structure, scenario.weights
-            design = synthesize(*inputs, method=method, solver=scenario.solver, disturbance=disturbance)
+            options: dict[str, Any] = {"solver": scenario.solver, "disturbance": disturbance}
+            if method.is_trained:
+                options |= {
+                    "draws": scenario.given_draws,
+                    "ranges": scenario.ranges,
+                    "horizon": scenario.horizon,
+                }
+            design = synthesize(*inputs, method=method, **options)
             jax.block_until_ready(design)
             if design.solver not in (None, scenario.solver):
                 self.warn(f"{method.name} was solved with {design.solver}, since {scenario.solver} cannot.")

@@ -5,18 +5,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
 from os import PathLike
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import optax
 import pandas as pd
 from jaxtyping import ArrayLike
 
 from jaxrec._guards import require_untraced
-from jaxrec._progress import progress_bar
 from jaxrec._warnings import collected, warn
 from jaxrec.analysis.disturbance import excitation_of
 from jaxrec.errors import InputError, JaxrecError
@@ -24,7 +21,8 @@ from jaxrec.model.problem import Problem, check_problem
 from jaxrec.structure.structure import Structure
 from jaxrec.structure.weights import FreeWeights, Weights, resolve_weights
 from jaxrec.studies.checkpoint import Checkpoint
-from jaxrec.studies.tuning_step import Descent, Objective, Search
+from jaxrec.studies.descent import Search, check_settings, descend
+from jaxrec.studies.tuning_step import Descent, Objective
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.inequalities.free_split import weights_like
 from jaxrec.synthesis.inequalities.lmi import prepare_lmi
@@ -110,14 +108,9 @@ def tune(
         tunable = " and ".join(names_of(lambda other: isinstance(other, AbstractLmiMethod)))
         raise InputError(f"Only {tunable} have weights to tune, not {tuned_method.name!r}.")
     method, inequality = tuned_method.name, tuned_method.inequality
-    if not isinstance(max_steps, Integral) or max_steps < 1 or not tolerance > 0:
-        raise InputError(
-            f"max_steps must be at least 1 and tolerance positive, not {max_steps} and {tolerance}."
-        )
+    check_settings(optimizer, max_steps, tolerance)
     check_problem(problem)
     require_untraced((problem, weights), "tune", "Differentiate synthesize instead.")
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer must be an Optax optimizer, such as optax.adam(0.1), not {optimizer!r}.")
     if not callable(objective) and objective not in ("cost", "bound"):
         raise InputError(f"objective must be 'cost', 'bound' or a function of a design, not {objective!r}.")
     structure, solver = Structure(problem) if structure is None else structure, resolve_solver(solver)
@@ -148,8 +141,14 @@ def tune(
                 return descent.cautious_start(like, found)
         return search
 
+    one_step = eqx.filter_jit(Descent.step) if solver.traceable else Descent.step
+
+    def step(search: Search) -> tuple[Search, tuple]:
+        after, row = one_step(descent, search)
+        return after_first_stall(after) if after.halvings == 1 and search.halvings == 0 else after, row
+
     begin = descent.cautious_start if ours and not isinstance(weights, Weights) else descent.start
-    search, rows = _search(descent, begin(first), after_first_stall, store, max_steps, progress)
+    search, rows = descend(step, begin(first), store, max_steps, "Tuning", progress)
 
     design, best = start, weights
     if math.isfinite(search.best_value):
@@ -164,28 +163,3 @@ def tune(
         warn(f"Tuning stopped after {len(rows)} steps without converging. {cause}")
     history = pd.DataFrame(rows, columns=HISTORY_COLUMNS).astype({"solver_steps": int}).rename_axis("step")
     return Tuning(design, best, value, start, start_value, history, converged)
-
-
-def _search(
-    descent: Descent,
-    first: Search,
-    after_first_stall: Callable[[Search], Search],
-    store: Checkpoint,
-    max_steps: int,
-    progress: Any,
-) -> tuple[Search, list[list[float]]]:
-    search, rows = store.load(first)
-    step = eqx.filter_jit(Descent.step) if descent.lmi.solver.traceable else Descent.step
-    with progress_bar("Tuning", progress, "step {}, best {:.6g}".format) as report:
-        try:
-            while not search.finished and len(rows) < max_steps:
-                after, row = step(descent, search)
-                if after.halvings == 1 and search.halvings == 0:
-                    after = after_first_stall(after)
-                search, rows = after, [*rows, jnp.stack(row).tolist()]
-                store.save_now_and_then(search, rows)
-                report(len(rows), float(search.best_value))
-        finally:
-            if rows:
-                store.save(search, rows)
-    return search, rows

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxrec import thresholds
 from jaxrec._snapshot import snapshot
@@ -20,6 +20,7 @@ from jaxrec.linalg.sparse import DenseMatrix, Matrix
 from jaxrec.model.modes import map_modes
 from jaxrec.model.problem import Problem
 from jaxrec.structure.weights import Weights
+from jaxrec.studies.descent import AbstractDescent, Search
 from jaxrec.synthesis.design import Design
 from jaxrec.synthesis.inequalities.lmi import LMI, Candidate, lift_candidate
 from jaxrec.synthesis.methods.base import Task
@@ -27,11 +28,8 @@ from jaxrec.synthesis.methods.lmi import proposal_of
 from jaxrec.synthesis.solvers.native import NativeSolver
 from jaxrec.synthesis.synthesize import checked_design
 
-_PATIENCE = 20
-_HALVINGS = 6
 # Near the optimum, longer steps than after this many halvings only starve some cluster of a hub.
 _CAUTIOUS_HALVINGS = 3
-_REHEARSED_STEPS = 3
 # A share below e to this power only harms the solver's conditioning.
 _LEAST_LOGARITHM = -18.0
 # Stopping the native solver this far from the optimum rounds off the kinks where the binding clusters
@@ -77,29 +75,8 @@ class Objective(eqx.Module):
         return float(value)
 
 
-class Search(eqx.Module):
-    """The state of a search. Positions are the logarithms of β and θ.
-
-    Attributes:
-        record: the value to beat by the tolerance, and `waited` the steps since it was set.
-    """
-
-    position: Weights
-    optimizer: Any
-    warm: Any
-    best: Weights
-    best_value: Float[Array, ""]
-    record: Float[Array, ""]
-    waited: Int[Array, ""]
-    halvings: Int[Array, ""]
-
-    @property
-    def finished(self) -> Bool[Array, ""]:
-        return self.halvings >= _HALVINGS
-
-
-class Descent(eqx.Module):
-    """Everything about a search that does not change."""
+class Descent(AbstractDescent):
+    """Positions are the logarithms of β and θ."""
 
     problem: Problem
     lmi: LMI
@@ -114,15 +91,14 @@ class Descent(eqx.Module):
         if isinstance(lmi.solver, NativeSolver) and lmi.solver.tolerance is None:
             lmi = dataclasses.replace(lmi, solver=dataclasses.replace(lmi.solver, tolerance=_SMOOTHING))
         modal = lmi.uses_modes(problem)
-        return cls(problem, lmi.planned(1 if modal else problem.topics, weights), *settings, modal=modal)  # type: ignore[misc]
+        return cls(problem, lmi.planned(1 if modal else problem.topics, weights), *settings, modal=modal)  # type: ignore[misc,arg-type]
 
     def start(self, weights: Weights) -> Search:
-        position = self._recentred(jax.tree.map(lambda shares: jnp.log(jnp.maximum(shares, 1e-300)), weights))
+        position = self.projected(jax.tree.map(lambda shares: jnp.log(jnp.maximum(shares, 1e-300)), weights))
         warm = self.lmi.solver.cold_state(self.lmi.plan)
         if self.modal:
             warm = jax.tree.map(lambda leaf: jnp.stack([leaf] * self.problem.topics), warm)
-        unknown, zero = jnp.array(jnp.inf, float), jnp.array(0, int)
-        return Search(position, self.optimizer.init(position), warm, position, unknown, unknown, zero, zero)
+        return self.start_at(position, warm)
 
     def cautious_start(self, weights: Weights, value: float = jnp.inf) -> Search:
         """For weights that are nearly the best, and whose objective may be known."""
@@ -155,55 +131,18 @@ class Descent(eqx.Module):
         (value, candidate), gradient = jax.value_and_grad(self.evaluate, has_aux=True)(
             search.position, search.warm
         )
-        norm, scale = optax.tree.norm(gradient), 0.5**search.halvings
-        updates, optimizer = self._update(
-            value, gradient, search.optimizer, search.position, lambda at: self.evaluate(at, search.warm)[0]
+        after, sound = self.advanced(
+            search, value, gradient, lambda at: self.evaluate(at, search.warm)[0], candidate.converged.all()
         )
-        position = self._recentred(
-            jax.tree.map(lambda old, move: old + scale * move, search.position, updates)
-        )
-        failed = ~jnp.isfinite(value) | ~jnp.isfinite(norm)
-        sound = ~failed & candidate.converged.all()
-        improved = sound & (value < search.best_value)
-        beaten = sound & (value + self.tolerance * jnp.abs(value) < search.record)
-        waited = jnp.where(beaten, 0, search.waited + 1)
-        # After a failure or a long wait, the search goes on from its best point with shorter steps.
-        halve = (waited >= _PATIENCE) | failed
         warm = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), candidate.state)
-        after = Search(
-            optax.tree.where(halve & ~improved, search.best, position),
-            optax.tree.where(failed, search.optimizer, optimizer),
-            warm,
-            optax.tree.where(improved, search.position, search.best),
-            jnp.where(improved, value, search.best_value),
-            jnp.where(beaten, value, search.record),
-            jnp.where(halve, 0, waited),
-            search.halvings + halve,
+        row = (
+            value,
+            candidate.bound.sum(),
+            optax.tree.norm(gradient),
+            0.5**search.halvings,
+            candidate.steps.max(),
         )
-        return after, (value, candidate.bound.sum(), norm, scale, candidate.steps.max())
-
-    def rehearsal(self, weights: Weights) -> list[float]:
-        """How far the optimizer's first steps go on a quadratic, which tells one optimizer from another."""
-
-        def quadratic(position: Weights) -> Array:
-            return optax.tree.norm(position, squared=True)
-
-        position, lengths = jax.tree.map(lambda shares: 1 + shares, weights), []
-        state = self.optimizer.init(position)
-        for _ in range(_REHEARSED_STEPS):
-            updates, state = self._update(
-                *jax.value_and_grad(quadratic)(position), state, position, quadratic
-            )
-            position = optax.apply_updates(position, updates)
-            lengths.append(float(optax.tree.norm(updates)))
-        return lengths
-
-    def _update(
-        self, value: Array, gradient: Weights, state: Any, position: Any, function: Callable
-    ) -> tuple:
-        return optax.with_extra_args_support(self.optimizer).update(
-            gradient, state, position, value=value, grad=gradient, value_fn=function
-        )
+        return dataclasses.replace(after, warm=warm), row
 
     def _solve(self, weights: Weights, warm: Any) -> Candidate:
         if not self.modal:
@@ -212,7 +151,7 @@ class Descent(eqx.Module):
             lambda mode, warm: self.lmi.solve_as_planned(mode, weights, warm), self.problem, warm
         )
 
-    def _recentred(self, position: Weights) -> Weights:
+    def projected(self, position: Weights) -> Weights:
         return jax.tree.map(
             lambda shares: jnp.maximum(jnp.log(shares), _LEAST_LOGARITHM), self.weights_at(position)
         )

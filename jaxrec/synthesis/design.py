@@ -80,7 +80,7 @@ class Design(eqx.Module):
             return eqx.tree_pformat(self)
         solver = "" if self.solver is None else f" by the {self.solver} solver in {self.steps} steps"
         if not isinstance(self.controller, Controller):
-            return f"Design({self.method}: a policy of your own, of which nothing is proved)"
+            return f"Design({self.method}: a policy that is not affine, of which nothing is proved)"
         reads = self.controller.agents_read()
         return (
             f"Design({self.method}{solver}: {Status(int(self.status)).reason},\n"

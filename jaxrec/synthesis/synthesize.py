@@ -1,5 +1,6 @@
 """The one entry point to every design: ask the method, check its answer, and report how it ended."""
 
+from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any
 
@@ -37,6 +38,9 @@ def synthesize(
     method: Method = "dissipativity",
     solver: AbstractSolver | str = "native",
     disturbance: ArrayLike | None = None,
+    draws: Mapping[str, Any] | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    horizon: float | None = None,
 ) -> Design:
     """Designs a policy that takes opinions to the optimal steady state.
 
@@ -51,6 +55,7 @@ def synthesize(
             `AbstractMethod`, or a `Given` policy.
         solver: `native`, `cvxpy`, `admm`, or a configured solver such as `NativeSolver(tolerance=1e-8)`.
         disturbance: B0 for the H2 designs and `polished`, as in `exact_cost`.
+        draws, ranges, horizon: for `robust` and `trained`, as in `train`.
 
     Example:
         design = jaxrec.synthesize(problem, method="h2")
@@ -66,6 +71,11 @@ def synthesize(
         others = " or ".join(names_of(attrgetter("takes_disturbance")))
         raise InputError(f"{method.name} takes no disturbance. Leave it out, or use {others}.")
     task = Task(method.model_of(problem), structure, weights, resolve_solver(solver), disturbance)
+    training = {"draws": draws, "ranges": ranges, "horizon": horizon}
+    for name in (name for name, value in training.items() if value is not None):
+        if not method.is_trained:
+            raise InputError(f"{method.name} takes no {name}. Leave that out, or use robust or trained.")
+        setattr(task, name, training[name])
     task.prepared = method.prepare(task)
     design = design_for(problem, task, method)
     if is_concrete(design.status):

@@ -77,7 +77,7 @@ def test_a_tie_with_both_signs_is_a_question():
         pd.DataFrame(edges, columns=["source", "target", "weight"]),
         np.array([[0, -3], [2, 0]]),
     ):
-        with pytest.raises(jaxrec.InputError, match="both signs.*sum"), collected():
+        with pytest.raises(jaxrec.InputError, match=r"both signs.*sum"), collected():
             jaxrec.Network(given, negative="keep", repeats="largest", directed=False)
 
 

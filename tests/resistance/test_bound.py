@@ -105,5 +105,6 @@ def test_nonlinear_peers_have_none():
 
 def test_it_imports_no_design():
     names = "best_nudges", "best_mix", "landscape", "synthesis", "policies"
-    script = f"import sys, jaxrec; jaxrec.lower_bound; print([m for m in sys.modules if any(n in m for n in {names})])"
+    script = "import sys, jaxrec; jaxrec.lower_bound; "
+    script += f"print([module for module in sys.modules if any(name in module for name in {names})])"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

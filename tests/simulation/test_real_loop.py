@@ -9,7 +9,7 @@ import scipy.linalg
 
 import jaxrec
 from jaxrec.model.cost import TERMS
-from tests.policies.references import best_by_cvxpy, joint_weight, karate, on, policy_for
+from tests.policies.references import joint_weight, karate, on, policy_for
 from tests.support import (
     assert_close,
     assert_gradient,

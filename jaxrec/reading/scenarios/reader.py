@@ -86,6 +86,7 @@ def read_scenario(source: str | os.PathLike, overrides: Mapping[str, Any] | None
         goal,
         draws,
         settings.simulation.resistance_widths,
+        settings.uncertainty.model_dump(exclude_none=True, exclude={"draws", "count"}) or None,
     )
 
 

@@ -42,6 +42,7 @@ class Task:
         solver: for a method that solves a matrix inequality.
         disturbance: B0 as it was given, or None.
         prepared: what the method's `prepare` gave.
+        draws, ranges, horizon: for a method that trains, as `train` takes them.
         may_split: false if a sweep will give `propose` numbers that may mix the topic modes.
 
     Example:
@@ -61,6 +62,9 @@ class Task:
     disturbance: Any
     prepared: Any = None
     may_split: bool = True
+    draws: Any = None
+    ranges: Any = None
+    horizon: float = 10.0
 
     def __post_init__(self) -> None:
         self._is_plain = is_plain(self.problem)
@@ -183,6 +187,8 @@ class AbstractMethod(eqx.Module):
     # The kind of certificate that it always has, and whether it reports just the bound that this gives.
     certificate_kind: ClassVar[str | None] = None
     reports_certified_bound: ClassVar[bool] = True
+    # Whether it trains its policy, which then need not lead to the best steady state.
+    is_trained: ClassVar[bool] = False
     # Whether it fits at any size.
     stays_sparse: ClassVar[bool] = False
     if_unconverged: ClassVar[str] = "Allow the solver more steps or a looser tolerance."

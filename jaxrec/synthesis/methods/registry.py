@@ -11,6 +11,7 @@ from jaxrec.synthesis.methods.base import AbstractMethod
 from jaxrec.synthesis.methods.dissipativity import Dissipativity
 from jaxrec.synthesis.methods.feedforward import Feedforward
 from jaxrec.synthesis.methods.h2 import H2
+from jaxrec.synthesis.methods.learned import Robust, Trained
 from jaxrec.synthesis.methods.myopic import Myopic
 from jaxrec.synthesis.methods.paper_sdp import DissipativityPaper, H2Paper
 from jaxrec.synthesis.methods.polished import Polished
@@ -19,7 +20,7 @@ from jaxrec.synthesis.methods.sparse_riccati import SparseRiccati
 from jaxrec.synthesis.methods.truncated import Truncated
 
 _NEAR_THE_OPTIMUM, _CERTIFIED = (Riccati, SparseRiccati), (Dissipativity, H2, DissipativityPaper, H2Paper)
-_OTHERS = Feedforward, Truncated, Polished, Myopic
+_OTHERS = Feedforward, Truncated, Polished, Myopic, Trained, Robust
 METHODS: dict[str, AbstractMethod] = {
     kind.name: kind() for kind in (*_NEAR_THE_OPTIMUM, *_CERTIFIED, *_OTHERS)
 }

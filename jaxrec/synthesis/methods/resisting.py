@@ -135,7 +135,8 @@ def _provable(problem: Problem, aim: Aim, gain: TiledMatrix, cross: TiledMatrix)
     shares = kept(roams, clipped, 0.0 if platform.interval is None else platform.interval)
     # Where nothing could be proved, the feedback is that of the loop without clipping or holding.
     shares = jnp.where(jnp.isnan(shares).any(), jnp.nan_to_num(kept(no, no, 0.0)), shares) * (pull > 0)
-    # Where the best steady state was out of reach, feedback could lead to a worse one than the constant nudge.
+    # Where the best steady state was out of reach, feedback could lead to a worse one than the constant
+    # nudge.
     cut = jnp.abs(aim.opinions + jnp.asarray(aim.nudge) - aim.recommendations).max()
     shares = jnp.where(cut > _CUT * response.width.min(), 0, shares)
     rows = shares[:, None] * jnp.ones((n, m))

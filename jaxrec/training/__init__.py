@@ -1,0 +1,1 @@
+"""Training a policy through the simulation, on one model or on many."""
