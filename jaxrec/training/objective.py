@@ -1,7 +1,6 @@
 """What training minimizes: a figure of the closed loop, on one model or as a risk over many."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from jaxrec._snapshot import snapshot
 from jaxrec._tracing import untraced_arrays, with_fields
 from jaxrec.errors import InputError
 from jaxrec.model.problem import Problem
-from jaxrec.programs.compiled import compiled
+from jaxrec.programs.compiled import compiled, put_together, take_apart
 from jaxrec.simulation.course import course_of
 from jaxrec.simulation.driver import Stops, drive
 from jaxrec.simulation.integrate import Integrator, checked_integrator, is_stiff
@@ -105,17 +104,23 @@ class Objective(eqx.Module):
         each, fitting = -(-count // devices), max(_STATES_AT_ONCE // loop.problem.states, 1)
         batch = max(size for size in range(1, min(each, fitting) + 1) if each % size == 0)
 
-        def cost(drawn: tuple) -> Array:
-            return self._on_one_model(loop.on(with_parameters(loop.problem, drawn[0])), drawn[1])
+        skeleton, shared = take_apart((self, loop))
 
-        costs = partial(jax.lax.map, cost, batch_size=batch)
+        def costs(shared: list, drawn: tuple) -> Array:
+            objective, loop = put_together(skeleton, shared)
+
+            def cost(one: tuple) -> Array:
+                return objective._on_one_model(loop.on(with_parameters(loop.problem, one[0])), one[1])
+
+            return jax.lax.map(cost, drawn, batch_size=batch)
+
         if devices == 1:
-            return costs((self.models, self.uncontrolled))
+            return costs(shared, (self.models, self.uncontrolled))
         # Copies of the first draws fill the devices up.
         filled = jax.tree.map(
             lambda part: part[np.arange(each * devices) % count], (self.models, self.uncontrolled)
         )
-        return _devices.on_each_device(costs)(filled)[:count]
+        return _devices.on_each_device(costs, (_devices.WHOLE, _devices.SPLIT))(shared, filled)[:count]
 
     def _on_one_model(self, loop: Loop, uncontrolled: Array) -> Float[Array, ""]:
         if self.function != LONG_RUN:

@@ -147,6 +147,7 @@ def test_short_episodes_with_their_own_times_and_no_recommendations():
     assert "assumed" in fit.undetermined["responsiveness"] and "responsiveness" not in fit.intervals
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_scenario_that_runs_and_is_judged_over_its_draws(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit, table, _ = with_validation()

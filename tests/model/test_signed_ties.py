@@ -19,6 +19,7 @@ def optimum(model):
     return -np.linalg.solve(model.Q + model.A.T @ model.R @ model.A, model.c + model.A.T @ model.R @ model.d)
 
 
+@pytest.mark.slow
 def test_designs_proofs_and_saved_results_agree_with_the_printed_matrices(tmp_path):
     problem = signed_problem()
     model, z = printed(problem), np.random.default_rng(0).normal(size=(7, 2))

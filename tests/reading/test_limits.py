@@ -74,6 +74,7 @@ def zipped(name, content):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on memory")
+@pytest.mark.slow
 def test_oversized_files_under_a_cap(tmp_path):
     files = {
         "numbers.txt.gz": packed(b"1 2\n", 200),

@@ -73,6 +73,7 @@ def test_topics_groups_and_constraints_reach_the_bound(constraints):
     assert_close(cost, jaxrec.lower_bound(problem).value, 1e-3)
 
 
+@pytest.mark.slow
 def test_it_does_not_aim_where_limits_keep_opinions_from_going():
     problem = on(club(Backfire(0.5)), limits=(-0.2, 0.2))
     with pytest.warns(jaxrec.JaxrecWarning, match="only locally|no proof"):

@@ -62,6 +62,7 @@ def test_goals_on_real_networks(file):
     assert np.sum(z * design.controller(z)) / np.sum(rest**2) == pytest.approx(0.8, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_designs_for_the_goal(tmp_path, capsys):
     run = ["run", "karate", "--methods=riccati", f"--out={tmp_path / 'out'}"]
     assert main([*run, "--goal", "polarization=20%", "--move", "polarization"]) == 0

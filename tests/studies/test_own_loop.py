@@ -112,6 +112,7 @@ def test_a_folder_keeps_the_arrays_and_verify_says_what_it_could_not_check(saved
     assert not jaxrec.verify(copy)
 
 
+@pytest.mark.slow
 def test_it_is_swept_with_metrics():
     metrics = {"spread": lambda z, w: z.std(), "nudge": lambda z, w: jnp.abs(w - z).max()}
     table = jaxrec.sweep(RESISTING, {"model.anchoring": [0.2, 1.0]}, [MINE], metrics=metrics, progress=False)

@@ -119,6 +119,7 @@ def test_jaxrecs_own_kinds_cannot_be_replaced():
         type("Lenient", (Quadratic,), {"kind": "h2"})
 
 
+@pytest.mark.slow
 def test_saving_and_verifying(tmp_path):
     jaxrec.save_results(jaxrec.compare(PROBLEM, [Halved(), Proved()]), tmp_path / "out")
     assert "proved" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

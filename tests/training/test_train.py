@@ -1,4 +1,8 @@
 import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -193,3 +197,19 @@ def test_the_methods_are_compared_saved_loaded_and_verified(tmp_path):
     summary["designs"]["trained"]["stable"] = True
     (folder / "summary.json").write_text(json.dumps(summary))
     assert not jaxrec.verify(folder)
+
+
+@pytest.mark.slow
+def test_two_devices_give_what_one_does():
+    ranges = {"response_width": (0.2, 1.0)}
+    script = (
+        "import jax; from tests.training.test_train import *; assert jax.device_count() == 2; "
+        f"print(trained(Scaled(jnp.array(0.9)), ranges={ranges}, optimizer=ADAM, max_steps=4).value)"
+    )
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    found = subprocess.check_output(
+        [sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[2]
+    )
+    assert_close(
+        float(found), trained(Scaled(jnp.array(0.9)), ranges=ranges, optimizer=ADAM, max_steps=4).value
+    )
