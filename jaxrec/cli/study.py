@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxrec._warnings import collected
 from jaxrec.cli.options import overrides
 from jaxrec.cli.output import print_table
 from jaxrec.cli.progress import Reporter, interruptibly
@@ -35,11 +36,18 @@ def carry_out(
     _require_a_design(comparison)
     if saves:
         reporter.step("Asking what happens if people resist")
-        interruptibly(lambda: comparison.resistance)
+        interruptibly(_ask_about_resistance, comparison, reporter)
         _save_and_print(comparison, options, reporter)
     outcomes = comparison.outcomes.values()
     simulated = any(outcome.trajectory is not None for outcome in outcomes)
     return 0 if simulated and all(outcome.converged for outcome in outcomes) else 1
+
+
+def _ask_about_resistance(comparison: Comparison, reporter: Reporter) -> None:
+    with collected() as caveats:
+        _ = comparison.resistance
+    for caveat in caveats:
+        reporter.warn(caveat)
 
 
 def _save_and_print(comparison: Comparison, options: argparse.Namespace, reporter: Reporter) -> None:

@@ -196,6 +196,8 @@ print((max(shares) - room._FULL) * limit, sum(after < before for before, after i
 
 def test_the_command_keeps_its_programs_in_a_bounded_cache_and_mends_a_damaged_one(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    # Which programs are kept must not depend on how fast this machine compiles.
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     script = """
 from jaxrec import _compiler
 _compiler.CACHE_BYTES = {}
