@@ -30,7 +30,7 @@ TOTAL, LONG_RUN = "total", "long-run"
 # A user's objective gets this many samples.
 _SAMPLES = 51
 # The tolerance and the most steps of a rollout. A policy that needs more has diverged.
-_TOLERANCE, _MOST_STEPS = 1e-4, 1024
+_TOLERANCE, _MOST_STEPS = 1e-5, 1024
 # The worst cost has the gradient of a soft maximum, at this share of itself.
 _SOFTNESS = 5e-3
 _STATES_AT_ONCE = 200_000

@@ -67,9 +67,8 @@ def test_random_platforms_get_the_optimum_or_are_called_impossible(route, monkey
 def test_a_large_directed_network_with_groups_and_a_catalogue():
     problem = random_problem(302)
     constraints = {"catalogue": TRIANGLE, "interval": 0.1, "reach": list(range(0, 302, 2))}
-    assert_close(
-        jaxrec.steady_state(on(problem, **constraints)), best_by_cvxpy(problem, **constraints)[0], 1e-5
-    )
+    within_hull = constrained_optimum(on(problem, **constraints)).opinions
+    assert_close(within_hull, best_by_cvxpy(problem, **constraints)[0], 1e-5)
 
 
 @pytest.mark.slow
